@@ -10,6 +10,7 @@ from ._core import checks
 from ._core.gains import GainTable, direct_table, fastest_table
 from ._core.modes import is_concrete, needs_grad
 from ._core.receiving import receive
+from ._core.record import at_precision
 
 
 class ComplexModule(nn.Module):
@@ -26,8 +27,7 @@ class ComplexModule(nn.Module):
             target = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
             if target.dtype == tensor.dtype.to_real():
                 return _move(fn, tensor)
-            real = torch.promote_types(target.dtype.to_real(), torch.float32)
-            return tensor.to(target.device, real.to_complex() if tensor.is_complex() else real)
+            return tensor.to(target.device, at_precision(tensor, target.dtype))
 
         return super()._apply(cast, recurse)
 

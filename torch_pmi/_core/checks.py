@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
 
 import torch
@@ -13,9 +14,10 @@ from .modes import is_concrete
 def tensor(name: str, value: object, axes: str) -> None:
     """Require a tensor with at least the trailing ``axes``, given as in ``"T, d, p"``."""
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} must be a torch.Tensor, found {type(value).__name__}; use torch.as_tensor"
-        )
+        cure = "use torch.as_tensor"
+        if is_dataclass(value) and (names := [field.name for field in fields(value)]):
+            cure = f"pass its field .{name if name in names else names[0]}"
+        raise TypeError(f"{name} must be a torch.Tensor, found {type(value).__name__}; {cure}")
     if axes and value.ndim <= axes.count(","):
         raise ValueError(f"{name} must have shape (..., {axes}), found {tuple(value.shape)}")
 

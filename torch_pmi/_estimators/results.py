@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Size, Tensor
+
+from .._core.record import Record, record
 
 
+@record
 @dataclass(frozen=True)
-class Estimate:
-    """The result of every estimator.
+class Estimate(Record):
+    """The result of every estimator. It indexes, moves and collates like its tensors.
 
     Attributes:
         channel: ``(..., d)``, or ``(..., d, columns)`` from an estimator built with ``columns``.
@@ -19,7 +22,13 @@ class Estimate:
     channel: Tensor
     beams: Tensor
 
+    @property
+    def batch_shape(self) -> Size:
+        """The leading axes, which ``result[...]`` indexes."""
+        return self.beams.shape[:-2]
 
+
+@record
 @dataclass(frozen=True)
 class IterativeEstimate(Estimate):
     """The result of an optimiser.
@@ -35,6 +44,7 @@ class IterativeEstimate(Estimate):
     converged: Tensor
 
 
+@record
 @dataclass(frozen=True)
 class PosteriorEstimate(Estimate):
     """A summary of the posterior. ``channel`` has unit norm.
