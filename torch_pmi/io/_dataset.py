@@ -48,7 +48,8 @@ class ChannelDataset(Dataset[Tensor]):
 
     Attributes:
         shape: ``(link, snapshot, subcarrier, rx, tx)``, after the selections.
-        files: the files of the set, in order.
+        files: the files of the set, in order; none for an array.
+        name: what messages call the set: its first file, or "the array".
         center_frequency: in Hz, or None if the file does not say.
 
     Example:
@@ -81,6 +82,7 @@ class ChannelDataset(Dataset[Tensor]):
             variable, axes, band, bandwidth, carriers, selections, int(max_bytes), allow_external
         )
         self.files = tuple(list_files(path))
+        self.name = str(self.files[0])
         self._check = check
         self._attached: dict[int, object] = {}
         self._process = os.getpid()

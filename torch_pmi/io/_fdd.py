@@ -35,10 +35,16 @@ class FDDChannels:
     covariance: Tensor | None
 
 
-def bundled_path() -> Path:
-    """The file of 50 simulated users, with variables ``H_dl`` and ``H_ul``, in the package."""
+def bundled_path(name: str = "uma_fdd") -> Path:
+    """A file of simulated users, with variables ``H_dl`` and ``H_ul``, in the package.
+
+    Args:
+        name: ``"uma_fdd"`` for 50 users, or ``"uma_walk"`` for 24 who walk at 3 km/h.
+    """
+    if name not in ("uma_fdd", "uma_walk"):
+        raise ValueError(f"name must be 'uma_fdd' or 'uma_walk', got {name!r}")
     package = Path(__file__).resolve().parents[1]
-    installed = package / "_data" / "uma_fdd.h5"
+    installed = package / "_data" / f"{name}.h5"
     return installed if installed.exists() else package.parent / "data" / installed.name
 
 
