@@ -10,7 +10,7 @@ from reference import plain_gains, problem
 from torch.testing import assert_close
 
 import torch_pmi as tp
-from torch_pmi._estimators import reports
+from torch_pmi._estimators import batching
 
 ESTIMATORS = {
     "two-stage": tp.TwoStageEstimator,
@@ -78,7 +78,7 @@ def test_masked_rounds_do_not_count(name, generator):
 def test_large_batches_are_cut_without_a_seam(name, generator, monkeypatch):
     h, probes, pmi, codebook = problem(generator, batch=(2, 3), rounds=40)
     whole = estimate(name, codebook, probes, pmi, h)
-    monkeypatch.setattr(reports, "_ENTRIES_AT_ONCE", 4 * 6 * 40 * 4)
+    monkeypatch.setattr(batching, "_ENTRIES_AT_ONCE", 4 * 6 * 40 * 4)
     cut = estimate(name, codebook, probes, pmi, h)
     least = 0.95 if name == "posterior" else 1 - 1e-9
     assert tp.metrics.beam_precision(cut.channel, whole.channel).min() > least

@@ -1,7 +1,7 @@
 """Base classes: modules that hold complex tensors, and modules that hold a codebook."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ._core import checks
 from ._core.gains import GainTable, direct_table, fastest_table
 from ._core.modes import is_concrete, needs_grad
+from ._core.ranks import Codebooks, Restrictions, check_mask, join
 from ._core.receiving import receive
 from ._core.record import at_precision
 
@@ -21,7 +22,7 @@ class ComplexModule(nn.Module):
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def cast(tensor: Tensor) -> Tensor:
+        def convert(tensor: Tensor) -> Tensor:
             if not (tensor.is_complex() or tensor.is_floating_point()):
                 return fn(tensor)
             target = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
@@ -29,7 +30,7 @@ class ComplexModule(nn.Module):
                 return _move(fn, tensor)
             return tensor.to(target.device, at_precision(tensor, target.dtype))
 
-        return super()._apply(cast, recurse)
+        return super()._apply(convert, recurse)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         # Loading writes in place, and a buffer is still the tensor that the caller passed.
@@ -55,32 +56,42 @@ def _move(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
 
 
 class CodebookModule(ComplexModule):
-    """Holds a codebook, its restriction and the number of channel columns."""
+    """Holds a codebook, its restriction and the number of channel columns.
+
+    A subclass that sets ``_mixed_rank`` also takes a sequence of codebooks, one for each rank. They
+    are joined in ``codebook``, in the order given, and ``ranks`` holds each precoder's rank.
+    """
+
+    _mixed_rank = False
 
     codebook: Tensor | None
     allowed: Tensor | None
+    ranks: Tensor | None
 
-    def __init__(
-        self, codebook: Tensor | None, columns: int | None, allowed: Tensor | None
-    ) -> None:
+    def __init__(self, codebook: Codebooks, columns: int | None, allowed: Restrictions) -> None:
         super().__init__()
+        ranks = None
+        if isinstance(codebook, list | tuple) and all(isinstance(c, Tensor) for c in codebook):
+            if not self._mixed_rank:
+                raise TypeError(
+                    f"codebook must be one tensor, found a sequence, and {type(self).__name__} "
+                    "does not take several ranks; use one module for each rank"
+                )
+            codebook, ranks, allowed = join(codebook, allowed)
+        codebook, allowed = cast(Tensor | None, codebook), cast(Tensor | None, allowed)
         if codebook is not None:
             checks.codebook(codebook)
         if columns is not None:
             checks.count("columns", columns)
         if allowed is not None:
             checks.tensor("allowed", allowed, "N")
-            size = allowed.shape[-1] if codebook is None else len(codebook)
-            if allowed.dtype != torch.bool or allowed.shape != (size,):
-                raise ValueError(
-                    f"allowed must be a bool tensor of shape ({size},), one entry a codeword, "
-                    f"found {allowed.dtype} of shape {tuple(allowed.shape)}"
-                )
+            check_mask(allowed, allowed.shape[-1] if codebook is None else len(codebook))
             if is_concrete(allowed) and not allowed.any():
                 raise ValueError("allowed bars every codeword; set at least one entry to True")
         self.columns = columns
         self._hold("codebook", codebook)
         self.register_buffer("allowed", allowed)
+        self.register_buffer("ranks", ranks)
         self._cached: tuple[Tensor, GainTable] | None = None
 
     @property
@@ -93,7 +104,16 @@ class CodebookModule(ComplexModule):
         """How many beams an estimate has."""
         return min(self._rank, self.columns or 1)
 
-    def _precoders(self, like: Tensor) -> Tensor | None:
+    def _warn_of_single_beam(self) -> None:
+        """For an estimator's constructor: a vector channel has one beam, whatever the rank."""
+        if self.columns is None and self._rank > 1:
+            checks.warn(
+                f"the codebook has rank {self._rank}, but without columns= the channel is a vector "
+                "and the estimate has one beam; pass the user's number of antennas as columns=, "
+                "or columns=1 if one beam is meant"
+            )
+
+    def precoders(self, like: Tensor) -> Tensor | None:
         """The codebook as (N, p, rank) in the dtype, and on the device, of ``like``."""
         codebook = self.codebook
         if codebook is None:
@@ -112,11 +132,11 @@ class CodebookModule(ComplexModule):
             h, probes = h.to(torch.complex128), probes.to(torch.complex128)
         received = receive(h, probes)
         checks.finite("probes", probes, witness=received)
-        return received, self._table(probes)
+        return received, self.gain_table(probes)
 
-    def _table(self, probes: Tensor) -> GainTable:
+    def gain_table(self, probes: Tensor) -> GainTable:
         """The gain table for these probes (..., T, d, p)."""
-        precoders, allowed = self._precoders(probes), self._allowed(probes)
+        precoders, allowed = self.precoders(probes), self._allowed(probes)
         if precoders is None:
             table = GainTable(probes.shape[-1], None)
         elif not is_concrete(precoders) or needs_grad(precoders) or self._is_learned():
@@ -124,7 +144,10 @@ class CodebookModule(ComplexModule):
         else:
             table = self._lifted(precoders)
         barred = None if allowed is None else ~allowed
-        return GainTable(table.size, table.beams, table.mixing, barred)
+        ranks = None if self.ranks is None else self.ranks.to(probes.device)
+        return GainTable(table.size, table.beams, table.mixing, barred, ranks, self._rank)
+
+    _table, _precoders = gain_table, precoders
 
     def _is_learned(self) -> bool:
         """A learned codebook changes at every step, so lifting it would never pay."""
@@ -146,6 +169,10 @@ class CodebookModule(ComplexModule):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cached": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("ranks", None)  # modules pickled by version 0.1 lack it
+
     def extra_repr(self) -> str:
         codebook = None if self.codebook is None else tuple(self.codebook.shape)
         settings = {"codebook": codebook} | {
@@ -163,15 +190,17 @@ class SoftmaxModule(CodebookModule):
 
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         tau: float | Tensor,
         columns: int | None,
-        allowed: Tensor | None,
+        allowed: Restrictions,
     ) -> None:
         super().__init__(codebook, columns, allowed)
         if not isinstance(tau, Tensor):
             checks.positive("tau", tau)
-            like = torch.empty(0, dtype=torch.float64) if codebook is None else codebook.real
+            like = (
+                torch.empty(0, dtype=torch.float64) if self.codebook is None else self.codebook.real
+            )
             tau = like.new_tensor(tau).clamp_min(torch.finfo(like.dtype).tiny)
         elif tau.numel() != 1 or not tau.is_floating_point():
             raise ValueError(

@@ -1,6 +1,8 @@
 """Shared validators. Shapes are always checked, values only where they can be read."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
@@ -9,6 +11,14 @@ import torch
 from torch import Tensor
 
 from .modes import is_concrete
+
+
+def warn(message: str) -> None:
+    """Warn, and point to the user's own line, however deep in this package or torch the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_pmi", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def tensor(name: str, value: object, axes: str) -> None:
@@ -223,10 +233,17 @@ def indices(value: Tensor, where: str) -> None:
 
 
 def cqi(value: Tensor, rounds: int, mask: Tensor | None) -> Tensor:
-    """Check reported gains and return them, zero where masked."""
+    """Check reported gains and return them, with 0 where a report is lost or has no CQI.
+
+    On input both 0 and NaN mean that there is none: the best precoder's gain is never zero.
+    """
     per_round("cqi", value, rounds)
     if not value.is_floating_point():
-        raise TypeError(f"cqi must hold real linear gains, found {value.dtype}; convert it")
+        raise TypeError(
+            f"cqi must hold linear gains as real floats, found {value.dtype}; a CQI index is not "
+            "a gain, so pass indices to PosteriorEstimator(cqi_table=)"
+        )
+    value = value.where(~value.isnan(), 0)
     if mask is not None:
         batch_shape(cqi=(value, 1), mask=(mask, 1))
         value = value.where(mask, 0)

@@ -24,6 +24,8 @@ class GainTable(NamedTuple):
     beams: Tensor | None  # (2p, parts · K), real; None if the probes are the measurement vectors
     mixing: Tensor | None = None  # (K, N); None if the K beams are the codewords
     barred: Tensor | None = None  # (N,) bool
+    ranks: Tensor | None = None  # (N,), each precoder's rank; None if they all have the same
+    rank: int = 1  # the largest rank
 
 
 def beam_count(table: GainTable) -> int:
@@ -52,7 +54,9 @@ def fastest_table(codebook: Tensor, columns: int) -> GainTable:
         return direct_table(codebook)
     precoders = lifted.unflatten(0, (size, rank)).sum(1)
     mixing = torch.linalg.lstsq(lifted[chosen].T, precoders.T, driver="gels").solution
-    mixing[mixing.abs() < torch.finfo(codebook.dtype).eps] = 0  # such dust breeds slow subnormals
+    mixing[mixing.abs() < torch.finfo(codebook.dtype).eps] = (
+        0  # products of these would be subnormal
+    )
     padding = (0, 0, 0, -len(chosen) % _VECTOR_WIDTH)
     anchors = torch.nn.functional.pad(layers[chosen], padding).to(codebook)
     mixing = torch.nn.functional.pad(mixing, padding).to(codebook.real).contiguous()
@@ -107,6 +111,17 @@ def mix(powers: Tensor, table: GainTable) -> Tensor:
 def gains(received: Tensor, table: GainTable) -> Tensor:
     """The gain of every codeword, (..., N)."""
     return mix(powers(amplitudes(received, table)), table)
+
+
+def excluded(table: GainTable, pmi: Tensor) -> Tensor | None:
+    """The precoders that a report did not compete with: the barred ones and those of other ranks.
+
+    For indices ``pmi`` (..., 1) the mask broadcasts to (..., N). It is None if all competed.
+    """
+    if table.ranks is None:
+        return table.barred
+    other_rank = table.ranks != table.ranks[pmi]
+    return other_rank if table.barred is None else other_rank | table.barred
 
 
 def restrict(logits: Tensor, table: GainTable) -> Tensor:

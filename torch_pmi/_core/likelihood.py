@@ -1,7 +1,7 @@
 """The negative log-likelihood of single rounds and its gradient, for the layer and every estimator.
 
 ``received`` is (rounds, columns, 2p) real and already divided by √τ. ``pmi`` is (rounds, 1)
-indices or (rounds, N) weights.
+indices or (rounds, N) weights. An index competes only with the precoders of its own rank.
 """
 
 import math
@@ -15,10 +15,10 @@ from .gains import (
     amplitudes,
     amplitudes_adjoint,
     beam_count,
+    excluded,
     gains,
     mix,
     powers,
-    restrict,
 )
 from .linalg import tall_product
 from .modes import full_precision, is_concrete, needs_grad
@@ -59,8 +59,12 @@ def _chunks(table: GainTable, received: Tensor, pmi: Tensor) -> list[tuple[Tenso
     return list(zip(received.split(rounds), pmi.split(rounds), strict=True))
 
 
+def _without(logits: Tensor, left_out: Tensor | None) -> Tensor:
+    return logits if left_out is None else logits.masked_fill(left_out, -torch.inf)
+
+
 def _plain(table: GainTable, received: Tensor, pmi: Tensor) -> Tensor:
-    log_probs = restrict(gains(received, table), table).log_softmax(-1)
+    log_probs = _without(gains(received, table), excluded(table, pmi)).log_softmax(-1)
     if not pmi.is_floating_point():
         return -log_probs.gather(1, pmi).squeeze(1)
     if table.barred is not None:
@@ -69,14 +73,19 @@ def _plain(table: GainTable, received: Tensor, pmi: Tensor) -> Tensor:
 
 
 def _fused(table: GainTable, received: Tensor, pmi: Tensor) -> tuple[Tensor, Tensor]:
-    """All on one (rounds, N) buffer, in base 2, as exp2 is several times faster than exp."""
+    """The cross-entropy and its gradient, in place on one (rounds, N) tensor of logits.
+
+    The softmax is taken in base 2, as exp2 is several times faster than exp.
+    """
     parts, soft = amplitudes(received, table), pmi.is_floating_point()
     logits = mix(powers(parts).mul_(1 / _LN2), table)
-    peak = restrict(logits.detach(), table).amax(1, keepdim=True)
+    left_out = excluded(table, pmi)
+    peak = _without(logits.detach(), left_out).amax(1, keepdim=True)
     logits.sub_(peak)
     reported = (pmi * logits).sum(1, keepdim=True) if soft else logits.gather(1, pmi)
     tracked = logits.requires_grad
-    odds = restrict(logits, table).exp2() if tracked else restrict(logits, table).exp2_()
+    logits = _without(logits, left_out)
+    odds = logits.exp2() if tracked else logits.exp2_()
     total = odds.sum(1, keepdim=True)
     # excess / total is the gradient in the logits: the probabilities less the reports.
     if soft:

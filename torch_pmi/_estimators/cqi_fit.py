@@ -7,9 +7,11 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.linalg import as_complex, as_real
+from .._core.ranks import Codebooks, Restrictions
 from .._module import CodebookModule
 from .._solvers.ball import Solution
-from .reports import Reports, estimate_in_batches
+from .batching import estimate_in_batches
+from .reports import Reports
 from .results import IterativeEstimate
 from .spectral import spectral_coordinates
 
@@ -53,16 +55,19 @@ class Misfit:
 class CQIEstimator(CodebookModule):
     """Fits a channel to the reported gains, from the spectral estimate."""
 
+    _mixed_rank = True
+
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         max_iterations: int,
         tolerance: float,
         columns: int | None,
-        allowed: Tensor | None,
+        allowed: Restrictions,
         progress: bool,
     ) -> None:
         super().__init__(codebook, columns, allowed)
+        self._warn_of_single_beam()
         checks.count("max_iterations", max_iterations, least=0)
         if tolerance != 0:
             checks.positive("tolerance", tolerance)
@@ -80,6 +85,7 @@ class CQIEstimator(CodebookModule):
         pmi: Tensor,
         *,
         cqi: Tensor,
+        ri: Tensor | None = None,
         basis: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> IterativeEstimate:
@@ -88,7 +94,15 @@ class CQIEstimator(CodebookModule):
         checks.indices(pmi, f"for {type(self).__name__}")
         checks.tensor("cqi", cqi, "T")
         fields = estimate_in_batches(
-            self, self._solve, probes, pmi, basis=basis, mask=mask, cqi=cqi, progress=self.progress
+            self,
+            self._solve,
+            probes,
+            pmi,
+            ri=ri,
+            basis=basis,
+            mask=mask,
+            cqi=cqi,
+            progress=self.progress,
         )
         return IterativeEstimate(*fields)
 

@@ -9,12 +9,15 @@ from torch import Tensor
 from .._core import checks
 from .._core.linalg import as_complex, as_real, dominant_vector, normalize, top_eigenpairs
 from .._core.modes import is_concrete, needs_grad
+from .._core.ranks import Codebooks, Restrictions
 from .._module import SoftmaxModule
 from .._solvers.ball import Solution, dot, norm, project
 from .._solvers.descent import descend
 from .._solvers.implicit import attach_gradient
 from .._solvers.optim import Factory, optimize
-from .reports import Likelihood, Reports, estimate_in_batches
+from .batching import estimate_in_batches
+from .likelihood import Likelihood
+from .reports import Reports
 from .results import IterativeEstimate
 from .spectral import spectral_coordinates
 
@@ -36,7 +39,9 @@ class MLEstimator(SoftmaxModule):
     curvature pass no gradient, so it is finite also for unconverged and unidentified channels.
 
     Args:
-        codebook, tau, columns, allowed: as for :class:`QuadraticSoftmax`.
+        codebook, tau, columns, allowed: as for :class:`QuadraticSoftmax`. For reports of mixed
+            rank, ``codebook`` is a list with one codebook for each rank, and ``allowed`` a list
+            with a mask or None for each.
         optimizer: ``"lbfgs"``, ``"adam"``, ``"gd"`` (the paper's projected gradient descent), or a
             ``torch.optim`` class or a factory that takes the parameters. Optimisers that couple
             their entries, such as ``torch.optim.LBFGS``, run one channel at a time.
@@ -54,6 +59,7 @@ class MLEstimator(SoftmaxModule):
     Shape:
         - probes: ``(..., T, d, p)``
         - pmi: ``(..., T)`` indices or ``(..., T, N)`` weights
+        - ri: ``(..., T)``, each report's rank, from 1; ``pmi`` counts within that rank's codebook
         - basis: ``(..., d, k)``; the estimate lies in the span of its columns
         - mask: ``(..., T)`` bool, False for rounds without a report
 
@@ -64,11 +70,13 @@ class MLEstimator(SoftmaxModule):
         (tensor([0., 2.]), tensor(True))
     """
 
+    _mixed_rank = True
+
     init: Start
 
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         optimizer: Literal["lbfgs", "adam", "gd"] | Factory = "lbfgs",
         *,
         tau: float | Tensor = 1.0,
@@ -78,10 +86,11 @@ class MLEstimator(SoftmaxModule):
         tolerance: float | None = None,
         unroll: int | None = None,
         columns: int | None = None,
-        allowed: Tensor | None = None,
+        allowed: Restrictions = None,
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, tau, columns, allowed)
+        self._warn_of_single_beam()
         if not callable(optimizer):
             checks.choice(
                 "optimizer, unless a class or factory,", optimizer, ("lbfgs", "adam", "gd")
@@ -107,6 +116,7 @@ class MLEstimator(SoftmaxModule):
         probes: Tensor,
         pmi: Tensor,
         *,
+        ri: Tensor | None = None,
         basis: Tensor | None = None,
         mask: Tensor | None = None,
         init: Start | None = None,
@@ -121,7 +131,15 @@ class MLEstimator(SoftmaxModule):
         solve = partial(self._solve, rule=rule, generator=generator)
         return IterativeEstimate(
             *estimate_in_batches(
-                self, solve, probes, pmi, basis=basis, mask=mask, progress=self.progress, init=given
+                self,
+                solve,
+                probes,
+                pmi,
+                ri=ri,
+                basis=basis,
+                mask=mask,
+                further={"init": (given, 2)},
+                progress=self.progress,
             )
         )
 

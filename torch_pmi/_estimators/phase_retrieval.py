@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.ranks import Codebooks, Restrictions
 from .._solvers.ball import Ledger, Solution, dot, norm
 from .._solvers.descent import descend
 from .cqi_fit import CQIEstimator, Misfit
@@ -35,13 +36,13 @@ class AlternatingMinimization(CQIEstimator):
 
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         regularization: float = 0.1,
         *,
         max_iterations: int = 100,
         tolerance: float = 1e-3,
         columns: int | None = None,
-        allowed: Tensor | None = None,
+        allowed: Restrictions = None,
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, max_iterations, tolerance, columns, allowed, progress)
@@ -94,13 +95,13 @@ class PhaseRetrieval(CQIEstimator):
 
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         flow: Literal["amplitude", "wirtinger"] = "amplitude",
         *,
         max_iterations: int = 100,
         tolerance: float = 1e-3,
         columns: int | None = None,
-        allowed: Tensor | None = None,
+        allowed: Restrictions = None,
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, max_iterations, tolerance, columns, allowed, progress)

@@ -12,7 +12,8 @@ from .._core.linalg import as_complex, as_real, principal_factor, top_eigenpairs
 from .._module import CodebookModule
 from ..metrics import captured_energy
 from .posterior_sampling import CHAINS, Link, sample, schedule
-from .reports import Reports, estimate_in_batches
+from .batching import estimate_in_batches
+from .reports import Reports
 from .results import PosteriorEstimate
 
 
@@ -111,9 +112,8 @@ class PosteriorEstimator(CodebookModule):
             mask=mask,
             cqi=cqi,
             progress=self.progress,
-            vectors=2 * CHAINS * schedule(self.effort)[0] * (self.columns or 1),
-            covariance=covariance,
-            chains=chains,
+            entries=probes.shape[-2] * 2 * CHAINS * schedule(self.effort)[0] * (self.columns or 1),
+            further={"covariance": (covariance, 2), "chains": (chains, 2)},
         )
         return PosteriorEstimate(*fields), chains
 

@@ -16,7 +16,8 @@ from .._core.gains import gains
 from .._core.linalg import as_complex, as_real
 from .._solvers.ball import dot, norm
 from .._solvers.langevin import langevin
-from .reports import Likelihood, Reports
+from .likelihood import Likelihood
+from .reports import Reports
 
 CHAINS = 2
 _SHARPNESS = 12.0  # the standard deviation of a round's logits

@@ -4,8 +4,10 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.linalg import principal_factor, top_eigenpairs
+from .._core.ranks import Codebooks, Restrictions
 from .._module import CodebookModule
-from .reports import Reports, estimate_in_batches
+from .batching import estimate_in_batches
+from .reports import Reports
 from .results import Estimate
 
 
@@ -21,15 +23,18 @@ class SpectralEstimator(CodebookModule):
         tensor([0., 1.])
     """
 
+    _mixed_rank = True
+
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         *,
         columns: int | None = None,
-        allowed: Tensor | None = None,
+        allowed: Restrictions = None,
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, columns, allowed)
+        self._warn_of_single_beam()
         self.progress = progress
 
     def forward(
@@ -37,13 +42,21 @@ class SpectralEstimator(CodebookModule):
         probes: Tensor,
         pmi: Tensor,
         *,
+        ri: Tensor | None = None,
         basis: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Estimate:
         probes = checks.probes(probes, self.codebook)
         return Estimate(
             *estimate_in_batches(
-                self, self._solve, probes, pmi, basis=basis, mask=mask, progress=self.progress
+                self,
+                self._solve,
+                probes,
+                pmi,
+                ri=ri,
+                basis=basis,
+                mask=mask,
+                progress=self.progress,
             )
         )
 

@@ -6,7 +6,8 @@ from torch import Tensor
 from .._core import checks
 from .._core.linalg import normalize, orthonormalize
 from .._module import CodebookModule
-from .reports import Reports, estimate_in_batches
+from .batching import estimate_in_batches
+from .reports import Reports
 from .results import Estimate
 
 
@@ -27,6 +28,7 @@ class TwoStageEstimator(CodebookModule):
         self, codebook: Tensor | None, *, columns: int | None = None, allowed: Tensor | None = None
     ) -> None:
         super().__init__(codebook, columns, allowed)
+        self._warn_of_single_beam()
 
     def forward(
         self,
