@@ -1,8 +1,20 @@
-"""Codebooks of precoders: 5G NR Type-I single-panel, with its indices and restrictions, and DFT."""
+"""5G NR codebooks with their indices and restrictions, the CQI tables, and the DFT codebook."""
 
+from ._cqi import cqi_bounds, cqi_index
 from ._dft import dft
-from ._indices import type1_indices, type1_pmi
+from ._indices import type1_bits, type1_indices, type1_pack, type1_pmi, type1_unpack
 from ._restriction import type1_allowed
 from ._type1 import type1
 
-__all__ = ["dft", "type1", "type1_allowed", "type1_indices", "type1_pmi"]
+__all__ = [
+    "cqi_bounds",
+    "cqi_index",
+    "dft",
+    "type1",
+    "type1_allowed",
+    "type1_bits",
+    "type1_indices",
+    "type1_pack",
+    "type1_pmi",
+    "type1_unpack",
+]

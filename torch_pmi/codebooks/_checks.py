@@ -24,3 +24,25 @@ def to_tensor(name: str, value: object, expected: str) -> torch.Tensor:
 def check_complex(dtype: torch.dtype) -> None:
     if not (isinstance(dtype, torch.dtype) and dtype.is_complex):
         raise TypeError(f"dtype must be complex, got {dtype}; use torch.complex64 or complex128")
+
+
+def whole_numbers(name: str, value: object) -> torch.Tensor:
+    """Return `value` as int64."""
+    given = to_tensor(name, value, "an int or an array of them")
+    if given.is_complex() or given.dtype == torch.bool:
+        raise TypeError(f"{name} must hold whole numbers, got {given.dtype}")
+    # MATLAB stores indices as doubles, and a missing report as NaN.
+    if given.is_floating_point() and (fractional := given.frac() != 0).any():
+        raise ValueError(f"{name} must hold whole numbers, got {given[fractional][0].item()}")
+    return given.long()
+
+
+def broadcast(**indices: torch.Tensor) -> list[torch.Tensor]:
+    try:
+        return list(torch.broadcast_tensors(*indices.values()))
+    except RuntimeError:
+        *others, last = indices
+        shapes = [tuple(index.shape) for index in indices.values()]
+        raise ValueError(
+            f"{', '.join(others)} and {last} must broadcast, got shapes {shapes}"
+        ) from None

@@ -1,13 +1,14 @@
-"""Conversion between a position in the Type-I codebook and the standard's (i11, i12, i13, i2)."""
+"""A Type-I report as a position in the codebook, as (i11, i12, i13, i2), and as packed bits."""
 
 import math
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ._checks import to_tensor
+from ._checks import broadcast, check_integers, whole_numbers
 from ._layout import Layout
+
+_CHECK_LAYOUT = "check the panel, the rank and the mode"
 
 
 def type1_pmi(
@@ -36,21 +37,19 @@ def type1_pmi(
     """
     layout = Layout(n1, n2, rank, mode)
     first = int(one_based)
-    hint = f"if the reports are counted from {1 - first}, pass one_based={not one_based}"
     report = {"i11": i11, "i12": i12, "i13": i13, "i2": i2}
-    indices = [
-        _count_from_zero(name, value, first, size, layout, hint)
-        for (name, value), size in zip(report.items(), layout.sizes, strict=True)
-    ]
-    try:
-        torch.broadcast_tensors(*indices)
-    except RuntimeError:
-        shapes = [tuple(index.shape) for index in indices]
-        raise ValueError(f"i11, i12, i13 and i2 must broadcast, got shapes {shapes}") from None
-    pmi = indices[0]
-    for index, size in zip(indices[1:], layout.sizes[1:], strict=True):
-        pmi = pmi * size + index
-    return pmi
+    indices = {name: whole_numbers(name, value) for name, value in report.items()}
+    for (name, index), size in zip(indices.items(), layout.sizes, strict=True):
+        if not _within(index, first, size):
+            cures = []
+            if _within(index, 1 - first, size):
+                cures.append(
+                    f"if the reports are counted from {1 - first}, pass one_based={not one_based}"
+                )
+            if name == "i11" and _within(index, 0, 2 ** sum(layout.widths[:3])):
+                cures.append("if this is the packed field X1, use type1_unpack")
+            raise _out_of_range(name, index, first, size, layout, cures)
+    return layout.position([index - first for index in broadcast(**indices)])
 
 
 def type1_indices(
@@ -65,26 +64,82 @@ def type1_indices(
         (tensor(3), tensor(1), tensor(0), tensor(2))
     """
     layout = Layout(n1, n2, rank, mode)
-    hint = "pmi is counted from 0 whatever one_based says, so subtract 1 if yours starts at 1"
-    position = _count_from_zero("pmi", pmi, 0, math.prod(layout.sizes), layout, hint)
+    position, size = whole_numbers("pmi", pmi), math.prod(layout.sizes)
+    if not _within(position, 0, size):
+        cure = (
+            "leave out lost reports, and subtract 1 only if yours start at 1: "
+            "pmi is counted from 0 whatever one_based says"
+        )
+        cures = [cure] if position.max() <= size else []
+        raise _out_of_range("pmi", position, 0, size, layout, cures)
     return tuple(index + int(one_based) for index in layout.indices(position))
 
 
-def _count_from_zero(
-    name: str, value: Tensor | ArrayLike, first: int, size: int, layout: Layout, hint: str
+def type1_pack(
+    pmi: Tensor | ArrayLike, *, n1: int, n2: int, rank: int, mode: int = 1
+) -> tuple[Tensor, Tensor]:
+    """Return the fields (X1, X2) of TS 38.212, Table 6.3.1.1.2-1, each shaped like `pmi`.
+
+    X1 holds i11 in its high bits, then i12, then i13. X2 is i2, or the index of a two-port report.
+
+    Example:
+        >>> type1_pack(29, n1=2, n2=1, rank=2)
+        (tensor(14), tensor(1))
+    """
+    _, i12_bits, i13_bits, _ = Layout(n1, n2, rank, mode).widths
+    i11, i12, i13, i2 = type1_indices(pmi, n1=n1, n2=n2, rank=rank, mode=mode)
+    return (i11 << i12_bits | i12) << i13_bits | i13, i2
+
+
+def type1_unpack(
+    x1: Tensor | ArrayLike, x2: Tensor | ArrayLike, *, n1: int, n2: int, rank: int, mode: int = 1
 ) -> Tensor:
-    """Check that `value` holds `first` to `first + size - 1`, and return `value - first`."""
-    given = to_tensor(name, value, "an int or an array of them")
-    if given.is_complex() or given.dtype == torch.bool:
-        raise TypeError(f"{name} must hold whole numbers, got {given.dtype}")
-    # MATLAB stores indices as doubles, and a missing report as NaN.
-    if given.is_floating_point() and (fractional := given.frac() != 0).any():
-        raise ValueError(f"{name} must hold whole numbers, got {given[fractional][0].item()}")
-    index = given.long()
-    outside = (index < first) | (index >= first + size)
-    if outside.any():
-        expected = f"from {first} to {first + size - 1}" if size > 1 else f"{first}"
-        raise ValueError(
-            f"{name} must be {expected} for {layout}, got {index[outside][0].item()}; {hint}"
-        )
-    return index - first
+    """Return the position in `type1(n1, n2, rank, mode)` of each pair: the inverse of `type1_pack`.
+
+    Example:
+        >>> type1_unpack([14, 5], 1, n1=2, n2=1, rank=2)
+        tensor([29, 11])
+    """
+    layout = Layout(n1, n2, rank, mode)
+    x1, x2 = broadcast(x1=whole_numbers("x1", x1), x2=whole_numbers("x2", x2))
+    _, i12_bits, i13_bits, _ = layout.widths
+    for name, field, size in ("x1", x1, 2 ** sum(layout.widths[:3])), ("x2", x2, layout.sizes[3]):
+        if not _within(field, 0, size):
+            raise _out_of_range(name, field, 0, size, layout, [])
+    indices = [x1 >> (i12_bits + i13_bits), (x1 >> i13_bits) % 2**i12_bits, x1 % 2**i13_bits]
+    # Where an index has 3, 6, 12 or 24 values, some patterns of its bits mean nothing.
+    for name, index, size in zip(("i11", "i12", "i13"), indices, layout.sizes, strict=False):
+        if (unused := index >= size).any():
+            raise ValueError(
+                f"x1={x1[unused][0].item()} holds {name}={index[unused][0].item()}, which must be "
+                f"from 0 to {size - 1} for {layout}; {_CHECK_LAYOUT}"
+            )
+    return layout.position([*indices, x2])
+
+
+def type1_bits(n1: int, n2: int, rank: int = 1, mode: int = 1, subbands: int = 1) -> int:
+    """Return the bits of a PMI report in TS 38.212: X1 once, and X2 for each subband.
+
+    Example:
+        >>> type1_bits(2, 2), type1_bits(2, 2, subbands=13)
+        (8, 32)
+    """
+    *wideband, i2 = Layout(n1, n2, rank, mode).widths
+    check_integers(subbands=subbands)
+    if subbands < 1:
+        raise ValueError(f"subbands must be at least 1, got {subbands}")
+    return sum(wideband) + int(subbands) * i2
+
+
+def _within(index: Tensor, first: int, size: int) -> bool:
+    return bool(((index >= first) & (index < first + size)).all())
+
+
+def _out_of_range(
+    name: str, index: Tensor, first: int, size: int, layout: Layout, cures: list[str]
+) -> ValueError:
+    """The error for an index beyond `first` to `first + size - 1`, with the cures that can work."""
+    found = index[(index < first) | (index >= first + size)][0].item()
+    expected = f"from {first} to {first + size - 1}" if size > 1 else f"{first}"
+    cure = "; ".join(cures) or ("leave out lost reports" if found < 0 else _CHECK_LAYOUT)
+    return ValueError(f"{name} must be {expected} for {layout}, got {found}; {cure}")

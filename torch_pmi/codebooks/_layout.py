@@ -90,6 +90,18 @@ class Layout:
             i12 //= 2
         return i11, i12, len(self._beam_offsets()), i2
 
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The bits of (i11, i12, i13, i2) in TS 38.212, Table 6.3.1.1.2-1: ⌈log₂ size⌉ each."""
+        return tuple(int(size - 1).bit_length() for size in self.sizes)
+
+    def position(self, indices: list[Tensor]) -> Tensor:
+        """Return the position in the codebook of (i11, i12, i13, i2)."""
+        pmi = indices[0]
+        for index, size in zip(indices[1:], self.sizes[1:], strict=True):
+            pmi = pmi * size + index
+        return pmi
+
     def indices(self, pmi: Tensor | None = None) -> tuple[Tensor, ...]:
         """Return (i11, i12, i13, i2) at the positions `pmi`; by default, for all N precoders."""
         sizes = self.sizes
