@@ -7,7 +7,7 @@ from ._estimators.posterior import PosteriorEstimator
 from ._estimators.results import Estimate, IterativeEstimate, PosteriorEstimate
 from ._estimators.spectral import SpectralEstimator
 from ._estimators.two_stage import TwoStageEstimator
-from ._feedback import Feedback, FeedbackSimulator
+from ._feedback import Feedback, FeedbackSimulator, Handset, HandsetFeedback
 from ._layer import QuadraticSoftmax
 from ._prober import AdaptiveProber
 from ._sampler import GumbelSampler
@@ -24,6 +24,8 @@ __all__ = [
     "Feedback",
     "FeedbackSimulator",
     "GumbelSampler",
+    "Handset",
+    "HandsetFeedback",
     "IterativeEstimate",
     "MLEstimator",
     "PhaseRetrieval",

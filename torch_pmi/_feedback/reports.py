@@ -18,3 +18,17 @@ class Feedback:
     pmi: Tensor
     cqi: Tensor
     mask: Tensor
+
+
+@dataclass(frozen=True)
+class HandsetFeedback(Feedback):
+    """A report of rank, PMI and CQI index. Each of them is -1 where the report was lost.
+
+    Attributes:
+        pmi: the index within the codebook of the reported rank.
+        cqi: the 4-bit index, not a gain; see :func:`codebooks.cqi_bounds`.
+        mask: False where the report was lost.
+        ri: the rank, counted from 1.
+    """
+
+    ri: Tensor
