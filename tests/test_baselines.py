@@ -147,6 +147,18 @@ def test_silence_gives_a_zero_channel_and_a_unit_beam(name):
     torch.testing.assert_close(result.beams.norm(dim=(1, 2)), torch.ones(3).double())
 
 
+@every_fit
+@pytest.mark.parametrize("missing", [0, torch.nan])
+def test_a_report_without_a_cqi_stays_out_of_the_fit(name, missing):
+    codebook, h, probes, pmi, cqi = problem(batch=(3,), rounds=70)
+    cqi[:, ::4] = cqi[0] = missing
+    result = exact(name, codebook)(probes, pmi, cqi=cqi)
+    assert tp.metrics.phase_distance(result.channel[1:], h[1:]).max() < 1e-6
+    assert result.converged.tolist() == [False, True, True]
+    spectral = tp.SpectralEstimator(codebook)(probes, pmi)
+    torch.testing.assert_close(result.beams[0], spectral.beams[0])
+
+
 def test_alternation_fits_a_beam_orthogonal_to_its_start():
     eye = torch.eye(2, dtype=DOUBLE)
     result = AlternatingMinimization(eye, 0)(
@@ -197,6 +209,8 @@ def test_bad_input_is_named():
     weights = torch.nn.functional.one_hot(pmi, len(codebook)).double()
     for message, call in {
         "cqi must be a torch.Tensor": lambda: estimator(probes, pmi, cqi=None),
+        "cqi_table=": lambda: estimator(probes, pmi, cqi=pmi % 16),
+        "cqi must be finite": lambda: estimator(probes, pmi, cqi=cqi / 0),
         "convert dB": lambda: estimator(probes, pmi, cqi=-cqi),
         "cqi must have shape": lambda: estimator(probes, pmi, cqi=cqi[:, 1:]),
         "indices .* AlternatingMinimization": lambda: estimator(probes, weights, cqi=cqi),

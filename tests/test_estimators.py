@@ -1,5 +1,6 @@
 """Properties that every estimator has."""
 
+import sys
 from functools import partial
 
 import pytest
@@ -20,7 +21,10 @@ ESTIMATORS = {
     "flow": partial(tp.PhaseRetrieval, max_iterations=5),
     "posterior": partial(tp.PosteriorEstimator, effort=0.1),
 }
-pytestmark = pytest.mark.parametrize("name", ESTIMATORS)
+pytestmark = [
+    pytest.mark.parametrize("name", ESTIMATORS),
+    pytest.mark.filterwarnings("ignore:the codebook has rank"),
+]
 
 
 def estimate(name, codebook, probes, pmi, h, columns=None, **inputs):
@@ -55,6 +59,19 @@ def test_one_column_gives_the_numbers_of_a_vector(name, generator):
     assert torch.equal(
         estimate(name, codebook, probes, pmi, h[..., None], 1).channel[..., 0], vector.channel
     )
+
+
+def test_a_progress_bar_stays_out_of_redirected_output(name, generator, monkeypatch, capsys):
+    if name == "two-stage":
+        pytest.skip("it has no bar")
+    h, probes, pmi, codebook = problem(generator, rounds=2)
+    monkeypatch.setattr(batching, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setitem(ESTIMATORS, name, partial(ESTIMATORS[name], progress=True))
+    estimate(name, codebook, probes, pmi, h)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    estimate(name, codebook, probes, pmi, h)
+    assert "0/3" in capsys.readouterr().err
 
 
 def test_shared_probes_broadcast(name, generator):

@@ -83,6 +83,7 @@ def test_a_single_round_and_further_inputs(generator):
         assert_close(ours, theirs.expand_as(ours))
 
 
+@pytest.mark.filterwarnings("error")
 def test_bad_input_is_refused(generator):
     _, probes, pmi, ri, _ = mixed_problem(generator, ranks=3)
     estimator = tp.SpectralEstimator(CODEBOOKS, columns=3)
@@ -109,3 +110,14 @@ def test_bad_input_is_refused(generator):
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             build()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "kind", [tp.MLEstimator, tp.SpectralEstimator, tp.TwoStageEstimator, tp.PhaseRetrieval]
+)
+def test_a_higher_rank_without_columns_warns_of_its_single_beam(kind):
+    with pytest.warns(UserWarning, match="rank 2.*columns=") as caught:
+        kind(CODEBOOKS[1])
+    assert caught[0].filename == __file__
+    kind(CODEBOOKS[1], columns=1)

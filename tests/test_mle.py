@@ -183,3 +183,28 @@ def test_padding_does_not_change_the_unrolled_steps(generator):
     estimator, mask = tp.MLEstimator(codebook, unroll=10), torch.arange(12) < 3
     padded = estimator(probes * mask[:, None, None], pmi, mask=mask)
     assert_close(padded.loss, estimator(probes[:, :3], pmi[:, :3]).loss)
+
+
+@pytest.mark.parametrize(("columns", "soft"), [(1, False), (1, True), (2, False), (5, False)])
+def test_few_reports_on_a_large_array_need_no_large_matrix(generator, monkeypatch, columns, soft):
+    _, probes, pmi, codebook = problem(generator, rounds=3, antennas=70, columns=columns, rank=2)
+    beams, streams = probes @ codebook[pmi], min(columns, 2)
+    pmi = torch.eye(32).double()[pmi] if soft else pmi
+    top = torch.linalg.eigh((beams @ beams.mH).mean(1)).eigenvectors[..., -streams:]
+
+    def only_small(function):
+        def call(matrix, *arguments):
+            assert matrix.shape[-1] <= 12
+            return function(matrix, *arguments)
+
+        return call
+
+    for name in ("eigh", "matrix_power"):
+        monkeypatch.setattr(torch.linalg, name, only_small(getattr(torch.linalg, name)))
+    spectral = tp.SpectralEstimator(codebook, columns=columns)
+    found = spectral(probes, pmi).beams
+    assert_close(found @ found.mH, top @ top.mH)
+    start = tp.MLEstimator(codebook, columns=columns, max_iterations=0)(probes, pmi).beams
+    assert (top.mH @ start).abs().square().sum((1, 2)).min() > 0.9 * streams
+    silent = spectral(probes, pmi, mask=torch.zeros(3, dtype=torch.bool)).beams
+    assert_close(silent.mH @ silent, torch.eye(streams).to(silent).expand(3, -1, -1))

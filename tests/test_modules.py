@@ -235,3 +235,63 @@ def test_loading_leaves_the_callers_codebook_alone(generator):
     layer = tp.QuadraticSoftmax(codebook)
     layer.load_state_dict(tp.QuadraticSoftmax(other).state_dict())
     assert torch.equal(layer.codebook, other) and torch.equal(codebook, tp.codebooks.dft(4))
+
+
+@pytest.mark.parametrize("kind", ["number", "buffer", "parameter", "parametrized"])
+def test_tau_can_be_annealed_by_assignment(generator, kind):
+    h, probes, _, codebook = problem(generator)
+    given = torch.tensor(2.0).double()
+    tau = {"buffer": given, "parameter": nn.Parameter(given.clone())}.get(kind, 2.0)
+    layer = tp.QuadraticSoftmax(codebook, tau)
+    if kind == "parametrized":
+        tp.training.learn("tau", tp.training.Positive(), layer)
+    parameters, keys = [id(p) for p in layer.parameters()], list(layer.state_dict())
+    layer.tau = 0.3
+    assert_close(layer(h, probes), plain_gains(h, probes, codebook) / 0.3)
+    assert [id(p) for p in layer.parameters()] == parameters and list(layer.state_dict()) == keys
+    assert given == 2
+    with pytest.raises(ValueError, match="tau must be a positive"):
+        layer.tau = 0
+
+
+def test_without_a_codebook_tau_is_single_and_loses_nothing(generator):
+    h, vectors = randn(generator, 3), randn(generator, 2, 5, 3)
+    layer, gains = tp.QuadraticSoftmax(None, 0.3), (vectors.conj() @ h).abs().square()
+    assert layer.tau.dtype == torch.float32
+    assert_close(layer(h, vectors), gains / 0.3, rtol=1e-13, atol=0)
+    layer.tau.fill_(2)
+    assert_close(layer(h, vectors), gains / 2, rtol=1e-13, atol=0)
+
+
+WITHOUT_A_STOPPING_RULE = {
+    "spectral": tp.SpectralEstimator,
+    "two-stage": tp.TwoStageEstimator,
+    "unrolled": lambda codebook: tp.MLEstimator(codebook, unroll=1),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_A_STOPPING_RULE)
+def test_vmap_returns_results_and_passes_gradients(generator, name):
+    h, probes, pmi, codebook = problem(generator)
+    estimator = WITHOUT_A_STOPPING_RULE[name](codebook)
+    results = torch.vmap(estimator)(probes.requires_grad_(), pmi), estimator(probes, pmi)
+    assert_close(*map(vars, results))
+    scores = [tp.metrics.beam_precision(result.channel, h).sum() for result in results]
+    assert_close(*(torch.autograd.grad(score, probes) for score in scores))
+
+
+@pytest.mark.parametrize("name", ["two-stage", "unrolled"])
+def test_an_exported_estimator_is_saved_and_runs_on_other_reports(generator, name):
+    (_, *example, codebook), (_, probes, pmi, _) = problem(generator), problem(generator)
+    estimator = WITHOUT_A_STOPPING_RULE[name](codebook)
+    program = torch.export.export(estimator, tuple(example), strict=False)
+    if name == "two-stage":  # saving is slow, and the same for all
+        torch.export.save(program, file := io.BytesIO())
+        program = torch.export.load(io.BytesIO(file.getvalue()))
+    assert_close(vars(program.module()(probes / 9, pmi)), vars(estimator(probes / 9, pmi)))
+
+
+def test_a_stopping_rule_is_refused_under_vmap(generator):
+    _, probes, pmi, codebook = problem(generator)
+    with pytest.raises(ValueError, match="call it directly"):
+        torch.vmap(tp.PhaseRetrieval(codebook))(probes, pmi, cqi=torch.ones(12))

@@ -117,6 +117,7 @@ def h(generator):
 
 
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.filterwarnings("ignore:the codebook has rank")
 def test_constraints_hold_after_optimiser_steps(generator, h, rank):
     model = Loop(generator, rank)
     assert model.estimator.tau.item() == pytest.approx(0.5)  # the logarithm is taken only once

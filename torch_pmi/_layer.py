@@ -20,7 +20,9 @@ class QuadraticSoftmax(SoftmaxModule):
         codebook: ``(N, p)`` or ``(N, p, rank)``. An ``nn.Parameter`` is learned. With ``None``,
             pass measurement vectors ``a`` of shape ``(..., T, N, d)`` as ``probes``; the gain is
             then ``|a[t, i]ᴴ h|²``.
-        tau: the temperature. An ``nn.Parameter`` is learned, and its magnitude is used.
+        tau: the temperature, in the units of the gains. For a channel of unit norm these are
+            below 1, so sampling needs about 0.03. An ``nn.Parameter`` is learned, and its magnitude
+            is used. Assign a number to anneal it: ``layer.tau = 0.5``.
         columns: take matrix channels ``(..., d, columns)``. The columns' gains add up, so they may
             be receive antennas, subcarriers of one wideband report, or both.
         allowed: ``(N,)`` bool. Barred codewords get a logit of ``-inf``.
@@ -51,7 +53,7 @@ class QuadraticSoftmax(SoftmaxModule):
         """The logits ``gain / tau``, not normalised."""
         with full_precision(h):
             received, table = self._receive(h, probes)
-            logits = gains(received, table) / self._temperature(received)
+            logits = gains(received, table) / self.temperature(received)
             return restrict(logits, table)
 
     def log_prob(self, h: Tensor, probes: Tensor) -> Tensor:
@@ -70,7 +72,7 @@ class QuadraticSoftmax(SoftmaxModule):
             checks.mask(mask, rounds)
             pmi = checks.pmi(pmi, rounds, table.size, mask, self._allowed(received))
             batch = checks.batch_shape(**{"h and probes": (received, 3), "pmi": (pmi, 2)})
-            received = received * self._temperature(received).rsqrt()
+            received = received * self.temperature(received).rsqrt()
             pmi = pmi.to(received.dtype) if pmi.is_floating_point() else pmi
             losses = round_losses(
                 received.expand(*batch, -1, -1, -1).flatten(0, -3),

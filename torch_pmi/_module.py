@@ -13,6 +13,8 @@ from ._core.ranks import Codebooks, Restrictions, check_mask, join
 from ._core.receiving import receive
 from ._core.record import at_precision
 
+_SMALLEST_SINGLE = torch.finfo(torch.float32).tiny
+
 
 class ComplexModule(nn.Module):
     """A module whose casts change the precision of its tensors, never whether they are complex.
@@ -33,7 +35,7 @@ class ComplexModule(nn.Module):
         return super()._apply(convert, recurse)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        # Loading writes in place, and a buffer is still the tensor that the caller passed.
+        # Loading writes in place, which would change the tensor that the caller gave us.
         for name, buffer in self.named_buffers(recurse=False):
             self._buffers[name] = buffer.detach().clone()
         super()._load_from_state_dict(*args, **kwargs)
@@ -147,21 +149,21 @@ class CodebookModule(ComplexModule):
         ranks = None if self.ranks is None else self.ranks.to(probes.device)
         return GainTable(table.size, table.beams, table.mixing, barred, ranks, self._rank)
 
-    _table, _precoders = gain_table, precoders
+    _table = gain_table
 
     def _is_learned(self) -> bool:
         """A learned codebook changes at every step, so lifting it would never pay."""
         return any("codebook" in name for name, _ in self.named_parameters())
 
     def _lifted(self, precoders: Tensor) -> GainTable:
-        # Comparing values catches every kind of edit, also those that bump no version counter.
+        # Compare values, since torch does not count an edit through .data as a change.
         if self._cached is not None:
             seen, table = self._cached
             alike = (seen.dtype, seen.device) == (precoders.dtype, precoders.device)
             if alike and torch.equal(seen, precoders):
                 return table
         checks.codebook(precoders)
-        with torch.inference_mode(False), torch.no_grad():  # the table outlives this call's mode
+        with torch.inference_mode(False), torch.no_grad():  # a later call may need gradients
             seen = precoders.detach().clone()
             self._cached = seen, (table := fastest_table(seen, self.columns or 1))
         return table
@@ -186,6 +188,8 @@ class CodebookModule(ComplexModule):
 class SoftmaxModule(CodebookModule):
     """Holds the model's temperature as well."""
 
+    _exact_tau: float | None = None  # the number that tau was last set to
+
     tau: Tensor
 
     def __init__(
@@ -196,25 +200,43 @@ class SoftmaxModule(CodebookModule):
         allowed: Restrictions,
     ) -> None:
         super().__init__(codebook, columns, allowed)
-        if not isinstance(tau, Tensor):
-            checks.positive("tau", tau)
-            like = (
-                torch.empty(0, dtype=torch.float64) if self.codebook is None else self.codebook.real
-            )
-            tau = like.new_tensor(tau).clamp_min(torch.finfo(like.dtype).tiny)
-        elif tau.numel() != 1 or not tau.is_floating_point():
-            raise ValueError(
-                f"tau must be one real number, found {tau.dtype} of shape {tuple(tau.shape)}"
-            )
-        elif is_concrete(tau):
-            checks.positive("tau", tau.item())
-        self._hold("tau", tau)
+        if isinstance(tau, Tensor):
+            _check_tau(tau)
+            self._hold("tau", tau)
+        else:
+            like = torch.empty(0) if self.codebook is None else self.codebook.real
+            self._hold("tau", like.new_ones((), dtype=at_precision(like, like.dtype)))
+            self.tau = tau  # type: ignore[assignment]
 
-    def _temperature(self, like: Tensor) -> Tensor:
-        """|tau|, so that no optimiser step can turn the softmax into a softmin."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Let ``tau`` be set to a number, whether it is a buffer, a parameter or parametrized."""
+        if name == "tau" and not isinstance(value, Tensor):
+            checks.positive("tau", value)
+            held, self._exact_tau = self.tau, float(value)
+            value = held.new_tensor(value).clamp_min(torch.finfo(held.dtype).tiny).view_as(held)
+            if isinstance(held, nn.Parameter):
+                held.detach().copy_(value)  # in place, as an optimiser may hold it
+                return
+        super().__setattr__(name, value)
+
+    def temperature(self, like: Tensor) -> Tensor:
+        """|tau| in the dtype of ``like``; no optimiser step can turn the softmax into a softmin."""
         tau = self.tau.reshape(()).to(like.device, like.dtype)
+        if self._exact_tau and self.codebook is None and not self.tau.requires_grad:
+            # No codebook sets the precision, so double inputs get tau without single's rounding.
+            exact = tau.new_full((), self._exact_tau)
+            tau = exact.where(exact.float().clamp_min(_SMALLEST_SINGLE) == tau, tau)
         return tau.abs().clamp_min(torch.finfo(tau.dtype).tiny)
 
     def extra_repr(self) -> str:
         tau = f", tau={self.tau.item():.4g}" if is_concrete(self.tau) else ""
         return super().extra_repr() + tau
+
+
+def _check_tau(tau: Tensor) -> None:
+    if tau.numel() != 1 or not tau.is_floating_point():
+        raise ValueError(
+            f"tau must be one real number, found {tau.dtype} of shape {tuple(tau.shape)}"
+        )
+    if is_concrete(tau):
+        checks.positive("tau", tau.item())

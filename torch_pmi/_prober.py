@@ -100,7 +100,7 @@ class AdaptiveProber:
     def probe(self) -> Tensor:
         """The next probe ``(..., d, p)``, with orthonormal columns; the same until an update."""
         if "pending" not in self._state:
-            precoders = self._estimator._precoders(self._state["covariance"])
+            precoders = self._estimator.precoders(self._state["covariance"])
             assert precoders is not None
             probe = next_probe(
                 self._state["second_moment"],

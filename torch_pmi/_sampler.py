@@ -12,7 +12,8 @@ class GumbelSampler(nn.Module):
 
     Args:
         noise: with noise the index follows ``softmax(logits)``, the paper's model. Without, it is
-            the standard's hard argmax, which does not depend on the channel's scale.
+            the standard's hard argmax, which does not depend on the channel's scale. By default
+            there is noise, and a warning if it drowns the logits; ``True`` gives no warning.
         hard: return one-hot weights with the gradient of the relaxed ones (straight-through),
             rather than the relaxed weights ``softmax((logits + g) / relaxation)``.
         relaxation: the temperature of the relaxed weights. Unlike the model's ``tau`` it never
@@ -27,10 +28,15 @@ class GumbelSampler(nn.Module):
         tensor([0., 1., 0.])
     """
 
-    def __init__(self, noise: bool = True, hard: bool = True, relaxation: float = 1.0) -> None:
+    _warns = False
+
+    def __init__(
+        self, noise: bool | None = None, hard: bool = True, relaxation: float = 1.0
+    ) -> None:
         super().__init__()
         checks.positive("relaxation", relaxation)
-        self.noise, self.hard, self.relaxation = noise, hard, relaxation
+        self._warns = noise is None
+        self.noise, self.hard, self.relaxation = noise is None or noise, hard, relaxation
 
     def forward(self, logits: Tensor, generator: torch.Generator | None = None) -> Tensor:
         scores = self._scores(logits, generator)
@@ -60,6 +66,8 @@ class GumbelSampler(nn.Module):
         scores = logits if logits.dtype == torch.float64 else logits.float()
         if not self.noise:
             return scores
+        if self._warns and is_concrete(scores):
+            _warn_if_drowned(scores.detach())
         if generator is None:  # torch.compile cannot trace the generator argument
             uniform = torch.rand_like(scores, memory_format=torch.contiguous_format)
         else:
@@ -70,3 +78,19 @@ class GumbelSampler(nn.Module):
 
     def extra_repr(self) -> str:
         return f"noise={self.noise}, hard={self.hard}, relaxation={self.relaxation}"
+
+
+def _warn_if_drowned(logits: Tensor) -> None:
+    """Warn if no channel's reports, all rounds together, say much more than uniform draws would.
+
+    A round with small logits tells about half their variance, in nats. With a standard deviation
+    of a fifth of their span, that is span² / 50.
+    """
+    logits = torch.atleast_2d(logits)
+    span = logits.amax(-1) - logits.nan_to_num(neginf=torch.inf).amin(-1)
+    if span.numel() and 0 < span.max() < 1 and span.square().sum(-1).max() / 50 < 1:
+        checks.warn(
+            "the logits differ by less than 1, so the Gumbel noise drowns them and the PMI is "
+            "nearly random; use GumbelSampler(noise=False) for the standard's hard PMI, or a tau "
+            "well below the gains (0.03 for unit channels), or noise=True if this is meant"
+        )

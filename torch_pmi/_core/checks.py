@@ -33,12 +33,13 @@ def tensor(name: str, value: object, axes: str) -> None:
 
 
 def finite(name: str, value: Tensor, witness: Tensor | None = None) -> None:
-    """A ``witness`` is a smaller tensor that any NaN or infinity in ``value`` would spoil."""
+    """A ``witness`` is a smaller tensor that is finite only if ``value`` is."""
     if not is_concrete(value):
         return
     parts = (value if witness is None else witness).detach()
     parts = torch.view_as_real(parts.resolve_conj()) if parts.is_complex() else parts
-    # One sum is far cheaper than isfinite, which is left to rule out a mere overflow.
+    # A finite sum proves all terms finite, and is far cheaper than isfinite. The converse fails
+    # if the sum overflows.
     if not math.isfinite(parts.sum()) and not (good := value.isfinite()).all():
         first = tuple((~good).nonzero()[0].tolist())
         raise ValueError(

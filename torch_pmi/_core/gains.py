@@ -43,12 +43,13 @@ def fastest_table(codebook: Tensor, columns: int) -> GainTable:
     """The lifted table of a constant codebook where that is cheaper, else the direct one."""
     size, ports, rank = codebook.shape
     beam_cost = columns * (4 * ports + _PASS_COST)
+    # The number of anchors at which their gains and the mixing cost as much as all codewords.
     worthwhile = size * rank * beam_cost // (beam_cost + size)
     if size * rank * ports**2 > _LARGEST_LIFT:
         return direct_table(codebook)
     layers = codebook.cpu().to(torch.complex128).mT.flatten(0, 1)
     lifted = layers.unsqueeze(-1) * layers.conj().unsqueeze(-2)
-    lifted = (lifted.real + lifted.imag).flatten(1)  # keeps all of a Hermitian matrix
+    lifted = (lifted.real + lifted.imag).flatten(1)  # Re + Im determines a Hermitian matrix
     chosen = _spanning_rows(lifted, 8 * torch.finfo(codebook.dtype).eps, worthwhile)
     if not chosen:
         return direct_table(codebook)

@@ -21,7 +21,7 @@ from .gains import (
     powers,
 )
 from .linalg import tall_product
-from .modes import full_precision, is_concrete, needs_grad
+from .modes import full_precision, is_concrete, may_need_grad, needs_grad
 
 _LN2 = math.log(2)
 _CPU_CHUNK = 2**20  # logits at a time: they stay in cache, and the allocator reuses their memory
@@ -83,7 +83,7 @@ def _fused(table: GainTable, received: Tensor, pmi: Tensor) -> tuple[Tensor, Ten
     peak = _without(logits.detach(), left_out).amax(1, keepdim=True)
     logits.sub_(peak)
     reported = (pmi * logits).sum(1, keepdim=True) if soft else logits.gather(1, pmi)
-    tracked = logits.requires_grad
+    tracked = may_need_grad(logits)  # then autograd keeps the odds, which must not change
     logits = _without(logits, left_out)
     odds = logits.exp2() if tracked else logits.exp2_()
     total = odds.sum(1, keepdim=True)

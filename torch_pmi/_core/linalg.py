@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .modes import is_concrete, needs_grad
+from .modes import is_concrete, may_need_grad, needs_grad
 
 _HAS_WIDE_ONEDNN = (
     torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -21,7 +21,10 @@ def as_complex(x: Tensor) -> Tensor:
 
 
 def tall_product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """``rows @ matrix``, as a 1×1 convolution where that pays: MKL skips AVX-512 on AMD CPUs."""
+    """``rows @ matrix``; for many rows as oneDNN's 1×1 convolution.
+
+    That is the same product, but oneDNN uses AVX-512 on AMD CPUs too, where MKL does not.
+    """
     if not (
         rows.ndim == 2
         and is_concrete(rows)
@@ -56,11 +59,12 @@ def top_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues of a Hermitian matrix, descending, and their vectors.
 
     The gradient of ``eigh`` is NaN once any two eigenvalues tie, as the zeros of a low-rank matrix
-    do. Perturbation theory, here to second order, needs only the gaps to the vectors that are kept.
+    do. So the gradient comes from second-order perturbation theory in ``matrix − matrix.detach()``,
+    which is zero in value. It divides only by the gaps to the eigenvalues that are kept.
     """
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(matrix.detach()))
     top_values, top = values[..., :count], vectors[..., :count]
-    if not needs_grad(matrix):
+    if not may_need_grad(matrix):
         return top_values, top
     change = vectors.mH @ (matrix - matrix.detach()) @ vectors
     gaps = top_values.unsqueeze(-2) - values.unsqueeze(-1)
@@ -74,10 +78,29 @@ def top_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return top_values + shifts, top * length + vectors @ second
 
 
+def outer_product(left: Tensor, right: Tensor, least: int) -> tuple[Tensor, Tensor | None]:
+    """The Hermitian matrix ``left @ rightᴴ`` as ``U M Uᴴ``; returns M and U.
+
+    For tall factors (..., n, m), U has max(m, ``least``) orthonormal columns that span them. The
+    eigenvectors then cost O(n m²), not O(n³). U is None, the identity, where that saves little or
+    a gradient is needed: the gradient of QR is infinite for dependent columns.
+    """
+    size, width = right.shape[-2], max(right.shape[-1], least)
+    if size <= max(2 * width, 32) or may_need_grad(left, right):
+        return left @ right.mH, None
+    span = torch.linalg.qr(torch.nn.functional.pad(right, (0, width - right.shape[-1]))).Q
+    return (span.mH @ left) @ (right.mH @ span), span
+
+
+def from_span(span: Tensor | None, coordinates: Tensor) -> Tensor:
+    """``span @ coordinates``, where None stands for the identity."""
+    return coordinates if span is None else span @ coordinates
+
+
 def dominant_vector(matrix: Tensor) -> Tensor:
     """Nearly the top eigenvector (..., n, 1) of a semidefinite matrix, far faster than ``eigh``."""
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    for _ in range(2):  # the 64th power, in two steps to stay in range
+    for _ in range(2):  # power iteration: the 64th power, rescaled halfway to stay in range
         trace = matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
         matrix = torch.linalg.matrix_power((matrix * trace.reciprocal()).where(trace > 0, eye), 8)
     strongest = matrix.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]

@@ -13,7 +13,7 @@ _R = TypeVar("_R")
 
 
 def is_concrete(tensor: Tensor) -> bool:
-    """Whether Python may branch on values: not under compile or torch.func, nor on meta."""
+    """Whether Python may branch on values: not under compile, export or vmap, nor on meta."""
     return not (
         torch.compiler.is_compiling()
         or torch._C._are_functorch_transforms_active()
@@ -36,9 +36,15 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
+def may_need_grad(*tensors: Tensor) -> bool:
+    """As :func:`needs_grad`, but cautious where that cannot tell, as under ``vmap``."""
+    return needs_grad(*tensors) or not all(is_concrete(tensor) for tensor in tensors)
+
+
 def full_precision(tensor: Tensor) -> AbstractContextManager:
     """Suspend autocast: 16-bit gains are too coarse to tell neighbouring codewords apart."""
-    device = tensor.device.type if isinstance(tensor, Tensor) else "cpu"  # checks come later
+    # The caller has not checked its arguments yet, and will refuse what is not a tensor.
+    device = tensor.device.type if isinstance(tensor, Tensor) else "cpu"
     if device == "meta" or not torch.is_autocast_enabled(device):
         return nullcontext()
     return torch.autocast(device, enabled=False)

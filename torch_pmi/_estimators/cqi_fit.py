@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.likelihood import round_weights
 from .._core.linalg import as_complex, as_real
+from .._core.modes import is_concrete
 from .._core.ranks import Codebooks, Restrictions
 from .._module import CodebookModule
 from .._solvers.ball import Solution
 from .batching import estimate_in_batches
 from .reports import Reports
 from .results import IterativeEstimate
+from .scale import probe_scale, round_powers, warn_if_uneven
 from .spectral import spectral_coordinates
 
 
@@ -23,7 +26,7 @@ class Misfit:
     Channels are rows, (B, columns, k). Called, it is the objective that the solvers minimise.
     """
 
-    beams: Tensor  # (B, k, T · rank), zero for rounds without a report
+    beams: Tensor  # (B, k, T · rank), zero for rounds without a CQI
     target: Tensor  # (B, 1, T, 1), the root of the CQI
     weights: Tensor  # (B, 1, T, 1)
     power: int
@@ -78,6 +81,11 @@ class CQIEstimator(CodebookModule):
         """1 fits amplitudes, 2 fits gains."""
         return 1
 
+    @property
+    def _ignores_scale(self) -> bool:
+        """Whether the fit is to be that of the probes brought to unit scale."""
+        return True
+
     @torch.no_grad()
     def forward(
         self,
@@ -89,8 +97,13 @@ class CQIEstimator(CodebookModule):
         basis: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> IterativeEstimate:
-        """Estimate each channel from indices ``pmi`` and linear gains ``cqi``, both (..., T)."""
-        probes = checks.probes(probes, self.codebook)
+        """Estimate each channel from indices ``pmi`` and linear gains ``cqi``, both (..., T).
+
+        A round whose ``cqi`` is 0 or NaN has none: its PMI serves only the spectral start. Without
+        any CQI the channel is zero and not converged, and the beams are the spectral ones.
+        """
+        probes = checks.probes(probes, self.codebook, values=False)
+        further = {"powers": (round_powers(probes, self.codebook), 1)}
         checks.indices(pmi, f"for {type(self).__name__}")
         checks.tensor("cqi", cqi, "T")
         fields = estimate_in_batches(
@@ -102,32 +115,43 @@ class CQIEstimator(CodebookModule):
             basis=basis,
             mask=mask,
             cqi=cqi,
+            further=further,
             progress=self.progress,
         )
         return IterativeEstimate(*fields)
 
-    def _solve(self, reports: Reports) -> tuple[Tensor, ...]:
+    def _solve(self, reports: Reports, powers: Tensor | None) -> tuple[Tensor, ...]:
         assert reports.cqi is not None
+        if not is_concrete(reports.design):
+            raise ValueError(
+                f"{type(self).__name__} stops by looking at values, which torch.func, torch.export "
+                "and the meta device hide; call it directly, on the whole batch"
+            )
+        measured = reports.cqi > 0
+        weights = round_weights(measured, reports.cqi.dtype)
+        warn_if_uneven(powers, measured)
+        unit = probe_scale(powers, weights) if powers is not None and self._ignores_scale else 1.0
         # Both objectives are homogeneous, so each channel is solved with a largest CQI of 1.
         scale = reports.cqi.amax(-1).sqrt().view(-1, 1, 1)
         target = reports.cqi.sqrt().unsqueeze(1) / scale.where(scale > 0, 1)
-        beams = (reports.reported_beams() * reports.mask[:, None, :, None]).flatten(2)
-        misfit = Misfit(beams, target.unsqueeze(-1), reports.weights[:, None, :, None], self._power)
+        beams = (reports.reported_beams() * measured[:, None, :, None]).flatten(2) / unit
+        misfit = Misfit(beams, target.unsqueeze(-1), weights[:, None, :, None], self._power)
 
-        start = spectral_coordinates(reports, self.columns or 1)[0].mH
-        amplitude = misfit.receive(start)[1]
+        spectral, spectral_beams = spectral_coordinates(reports, self.columns or 1)
+        amplitude = misfit.receive(spectral.mH)[1]
         energy = amplitude.square().sum(2)
-        start = start * (amplitude * misfit.target).sum(2) / energy.where(energy > 0, 1)
+        start = spectral.mH * (amplitude * misfit.target).sum(2) / energy.where(energy > 0, 1)
         x, loss, iterations, converged = self._minimize(misfit, misfit.point(start))
 
         coordinates = misfit.rows(x).mH
         directions = torch.linalg.svd(coordinates, full_matrices=False).U[..., : self._streams]
+        directions = directions.where(scale > 0, spectral_beams[..., : self._streams])
         return (
-            reports.expand(coordinates * scale),
+            reports.expand(coordinates * (scale / unit)),
             reports.expand(directions),
             (loss * scale ** (2 * self._power)).view(-1),
             iterations.view(-1),
-            converged.view(-1) & reports.mask.any(-1),
+            converged.view(-1) & measured.any(-1),
         )
 
     def _minimize(self, misfit: Misfit, start: Tensor) -> Solution:

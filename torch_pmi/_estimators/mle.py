@@ -1,5 +1,6 @@
 """The constrained maximum-likelihood estimator."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -7,7 +8,15 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.linalg import as_complex, as_real, dominant_vector, normalize, top_eigenpairs
+from .._core.linalg import (
+    as_complex,
+    as_real,
+    dominant_vector,
+    from_span,
+    normalize,
+    outer_product,
+    top_eigenpairs,
+)
 from .._core.modes import is_concrete, needs_grad
 from .._core.ranks import Codebooks, Restrictions
 from .._module import SoftmaxModule
@@ -19,13 +28,16 @@ from .batching import estimate_in_batches
 from .likelihood import Likelihood
 from .reports import Reports
 from .results import IterativeEstimate
+from .scale import codeword_power, probe_scale, round_powers, warn_if_uneven
 from .spectral import spectral_coordinates
 
 Rule = Literal["spectral", "identity", "random"]
 Start = Rule | Tensor
 
-_HISTORY = 12
-_RATE, _DAMPING, _MOMENTUM = 0.15, 0.25, 0.6  # of the unrolled steps; tuned on uplink samples
+_HISTORY = 12  # steps that L-BFGS remembers: more means fewer iterations, each of them slower
+# The unrolled steps, tuned on uplink samples. Rate and momentum trade speed against overshoot.
+# The damping shortens the steps as ‖x‖ grows, since the softmax then gets sharper.
+_RATE, _DAMPING, _MOMENTUM = 0.15, 0.25, 0.6
 
 
 class MLEstimator(SoftmaxModule):
@@ -46,6 +58,9 @@ class MLEstimator(SoftmaxModule):
             ``torch.optim`` class or a factory that takes the parameters. Optimisers that couple
             their entries, such as ``torch.optim.LBFGS``, run one channel at a time.
         radius: the bound on the norm. The default, ``8·√rank``, suits hard PMI at ``tau=1``.
+            At that ``tau`` it is divided by the scale of the probes and codewords, unless their
+            columns' power lies from 1 to 2d, as for unit columns or unit entries. A radius that
+            you pass is taken as it is.
         init: ``"spectral"``, ``"identity"`` (the paper's), ``"random"``, or a channel.
             A channel shorter than ``√tau / 2`` is scaled up to that.
         max_iterations: by default 100 for ``"gd"`` and 500 otherwise.
@@ -71,6 +86,7 @@ class MLEstimator(SoftmaxModule):
     """
 
     _mixed_rank = True
+    _default_radius: float | None = None  # the radius, if the caller left it to us
 
     init: Start
 
@@ -96,7 +112,7 @@ class MLEstimator(SoftmaxModule):
                 "optimizer, unless a class or factory,", optimizer, ("lbfgs", "adam", "gd")
             )
         if radius is None:  # a precoder's power is split among its layers
-            radius = 8 * self._rank**0.5
+            radius = self._default_radius = 8 * self._rank**0.5
         checks.positive("radius", radius)
         if max_iterations is not None:
             checks.count("max_iterations", max_iterations, least=0)
@@ -123,7 +139,8 @@ class MLEstimator(SoftmaxModule):
         generator: torch.Generator | None = None,
     ) -> IterativeEstimate:
         """Estimate each channel. ``init`` overrides the constructor's, as for a warm start."""
-        probes = checks.probes(probes, self.codebook)
+        probes = checks.probes(probes, self.codebook, values=False)
+        powers = round_powers(probes, self.codebook)
         init, given = self.init if init is None else init, None
         if isinstance(init, Tensor):
             given = checks.channel("init", init, probes.shape[-2], self.columns)
@@ -138,16 +155,25 @@ class MLEstimator(SoftmaxModule):
                 ri=ri,
                 basis=basis,
                 mask=mask,
-                further={"init": (given, 2)},
+                further={"init": (given, 2), "powers": (powers, 1)},
                 progress=self.progress,
             )
         )
 
     def _solve(
-        self, reports: Reports, init: Tensor | None, rule: str, generator: torch.Generator | None
+        self,
+        reports: Reports,
+        init: Tensor | None,
+        powers: Tensor | None,
+        rule: str,
+        generator: torch.Generator | None,
     ) -> tuple[Tensor, ...]:
-        columns = self.columns or 1
-        likelihood = Likelihood.of(reports, self._temperature(reports.design.real).rsqrt())
+        columns, scale = self.columns or 1, None
+        if powers is not None:  # solve for scale · x, which sees probes of unit scale
+            scale = self._scale(reports, powers)
+            reports = replace(reports, design=reports.design / scale.unsqueeze(-1))
+            init = None if init is None else init * scale
+        likelihood = Likelihood.of(reports, self.temperature(reports.design.real).rsqrt())
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.unroll is not None):
             start = self._start(reports, init, rule, generator)
             start = project(as_real(start.mT).flatten(1).unsqueeze(1), self.radius)
@@ -155,8 +181,8 @@ class MLEstimator(SoftmaxModule):
             x, loss, iterations, converged = self._unrolled(likelihood, start)
         elif not is_concrete(start):
             raise ValueError(
-                "under torch.func the estimator cannot stop by looking at values; "
-                "build it with unroll=, or call it on the whole batch"
+                "under torch.func or torch.export the estimator cannot stop by looking at values; "
+                "build it with unroll=, or call it directly"
             )
         else:
             x, loss, iterations, converged = self._minimize(likelihood.detach(), start)
@@ -171,16 +197,34 @@ class MLEstimator(SoftmaxModule):
                 )
                 loss = likelihood.value(x)
         channel = reports.expand(_coordinates(x, columns))
-        # Where no reported round sees the estimate, the gradient is zero for want of information.
+        # An estimate orthogonal to all reported probes has a zero gradient, but is no optimum.
         seen = likelihood.receive(x.detach()).flatten(3).ne(0).any(-1).squeeze(1) & reports.mask
         converged = converged.view(-1) & seen.any(-1)
         return (
-            channel,
+            channel if scale is None else channel / scale,
             _beams(channel, self._streams),
             loss.view(-1),
             iterations.view(-1),
             converged,
         )
+
+    def _scale(self, reports: Reports, powers: Tensor) -> Tensor:
+        """What the radius is divided by, (B, 1, 1): 1 if the caller chose it or ``tau``."""
+        scale, tau = probe_scale(powers, reports.weights), self.temperature(powers)
+        default = (tau == 1) & (self.radius == self._default_radius and not self.tau.requires_grad)
+        if is_concrete(scale):
+            if default:
+                warn_if_uneven(powers, reports.mask)
+            elif ((scale < 0.5) & ((self.radius * scale) ** 2 < tau / 2)).any():
+                checks.warn(
+                    "the probes are so weak that gain / tau is near 0 for every channel within the "
+                    "radius, so the likelihood is flat; raise radius, lower tau, or for hard PMI "
+                    "leave both at their defaults"
+                )
+        # A smaller ball could cut off the true channel of Gumbel PMI, for which probes with
+        # entries of unit variance are usual. Hard PMI loses little to the larger ball there.
+        antennas = (reports.design if reports.basis is None else reports.basis).shape[1]
+        return scale.where(default & ((scale < 1) | (scale**2 > 2 * antennas)), 1)
 
     def _start(
         self, reports: Reports, init: Tensor | None, rule: str, generator: torch.Generator | None
@@ -194,12 +238,13 @@ class MLEstimator(SoftmaxModule):
                     "init is zero, or orthogonal to the basis, for some channel; zero is a "
                     "stationary point of the likelihood, so start elsewhere"
                 )
-            # So close to zero the likelihood is flat, which would pass for convergence.
-            least = self._temperature(like.real).sqrt() / 2
+            # Near zero the likelihood is flat, and the optimiser would stop at once.
+            least = self.temperature(like.real).sqrt() / 2
             small = torch.linalg.vector_norm(start, dim=(1, 2), keepdim=True) < least
             return (normalize(start, (1, 2)) * least).where(small, start)
         if rule == "spectral" and columns == 1 and self.unroll is None:
-            start = dominant_vector(reports.spectral_matrix())
+            matrix, span = reports.spectral_matrix(1)
+            start = from_span(span, dominant_vector(matrix))
         elif rule == "spectral":
             start = spectral_coordinates(reports, columns)[0]
         elif rule == "identity":
@@ -224,14 +269,13 @@ class MLEstimator(SoftmaxModule):
                 return optimize(objective, start, self.radius, *limits(500, 1e-4), factory)
         with torch.inference_mode():  # cuts the overhead of each small operation
             if self.optimizer == "gd":
-                # The gradient is orthogonal to the phase, so a step's length is modulo phase.
+                # A gradient step never turns the phase, so its length is a true change.
                 solution = descend(objective, start, self.radius, *limits(100, 1e-3), 0)
             else:
                 # The loss's own statistical error falls as 1/T, and the tolerance stays below it.
                 single = min(max(5e-4 / objective.pmi.shape[1], 1e-7), 5e-5)
-                single *= min(
-                    self.radius**2 / self._temperature(start).item() / 64, 1
-                )  # if flatter
+                # Below the default radius² / tau of 64, the whole loss varies that much less.
+                single *= min(self.radius**2 / self.temperature(start).item() / 64, 1)
                 tolerance = 1e-15 if start.dtype == torch.float64 else single
                 solution = descend(objective, start, self.radius, *limits(500, tolerance), _HISTORY)
         return Solution(*(field.clone() for field in solution))
@@ -243,6 +287,7 @@ class MLEstimator(SoftmaxModule):
         weights = likelihood.weights
         per_round = as_real(likelihood.design).square().unflatten(2, (weights.shape[-1], -1))
         gain = dot(2 * per_round.mean((1, 3)).unsqueeze(1), weights)
+        gain = gain * codeword_power(self.codebook, gain)
         gain = gain.where(gain > 0, 1)
         for _ in range(steps):
             rate = _RATE / (gain * (1 + _DAMPING * gain * dot(x, x)))
@@ -275,4 +320,5 @@ def _beams(channel: Tensor, streams: int) -> Tensor:
     if channel.shape[-1] == 1:
         return normalize(channel, 1)
     channel = normalize(channel, (1, 2))
-    return top_eigenpairs(channel @ channel.mH, streams)[1]
+    matrix, span = outer_product(channel, channel, streams)
+    return from_span(span, top_eigenpairs(matrix, streams)[1])

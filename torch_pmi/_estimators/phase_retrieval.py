@@ -22,8 +22,9 @@ class AlternatingMinimization(CQIEstimator):
 
     Args:
         codebook, columns, allowed, progress: as for :class:`MLEstimator`.
-        regularization: the paper's λ, for probes and codewords of unit norm; it may be 0. The
-            default is the best of the paper's grid over both designs, on bundled uplink samples.
+        regularization: the paper's λ; it may be 0. The default is 0.1 times the mean power of the
+            probes' columns and of the codewords, so that any scale gives the same beams. That is
+            the best of the paper's grid over both designs, on bundled uplink samples.
         max_iterations, tolerance: a channel stops after that many steps, or once a step changes
             it, modulo phase, by less than that fraction.
 
@@ -34,10 +35,12 @@ class AlternatingMinimization(CQIEstimator):
         tensor([0.0000, 1.5000])
     """
 
+    _default_regularization: float | None = None  # λ, if the caller left it to us
+
     def __init__(
         self,
         codebook: Codebooks,
-        regularization: float = 0.1,
+        regularization: float | None = None,
         *,
         max_iterations: int = 100,
         tolerance: float = 1e-3,
@@ -46,9 +49,15 @@ class AlternatingMinimization(CQIEstimator):
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, max_iterations, tolerance, columns, allowed, progress)
+        if regularization is None:
+            regularization = self._default_regularization = 0.1
         if regularization != 0:
             checks.positive("regularization", regularization)
         self.regularization = regularization
+
+    @property
+    def _ignores_scale(self) -> bool:
+        return self.regularization == self._default_regularization
 
     def _minimize(self, misfit: Misfit, start: Tensor) -> Solution:
         ridge = _ridge_inverse(misfit.beams, self.regularization)
@@ -62,7 +71,7 @@ class AlternatingMinimization(CQIEstimator):
             kept = ledger.close(done, x, loss, iteration, converged)
             if not len(kept):
                 break
-            # A beam that receives nothing has no phase yet; any will do, and zero would stick.
+            # Where a beam receives nothing, pick any phase: with zero it would never be fitted.
             silent = (received.shape[1] * received.shape[3]) ** -0.5
             phases = (received / amplitude).where(amplitude > 0, silent)
             fitted = (misfit.target * phases).flatten(2) @ ridge

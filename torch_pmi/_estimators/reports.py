@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.gains import GainTable
 from .._core.likelihood import round_weights
-from .._core.linalg import as_complex, as_real
+from .._core.linalg import as_complex, as_real, from_span, outer_product
 from .._core.modes import is_concrete
 
 
@@ -35,7 +35,7 @@ class Reports:
 
     def expand(self, coordinates: Tensor) -> Tensor:
         """(B, k, columns) to antennas, (B, d, columns)."""
-        return coordinates if self.basis is None else self.basis @ coordinates
+        return from_span(self.basis, coordinates)
 
     def reported_beams(self) -> Tensor:
         """``Q_t W_pmi`` as (B, k, T, rank), for indices."""
@@ -43,8 +43,8 @@ class Reports:
             return self.design.take_along_dim(self.pmi.unsqueeze(1), -1)
         return torch.einsum("bktp,btpr->bktr", self.design, self.precoders[self.pmi.squeeze(-1)])
 
-    def spectral_matrix(self) -> Tensor:
-        """The mean over rounds of ``Q_t W_pmi W_pmiᴴ Q_tᴴ``, (B, k, k)."""
+    def spectral_matrix(self, least: int) -> tuple[Tensor, Tensor | None]:
+        """The mean over rounds of ``Q_t W_pmi W_pmiᴴ Q_tᴴ``, as :func:`outer_product` gives it."""
         if not self.pmi.is_floating_point():
             left = right = self.reported_beams()
         elif self.precoders is None:
@@ -53,7 +53,8 @@ class Reports:
             lifted = as_real((self.precoders @ self.precoders.mH).flatten(1))
             mean = as_complex(self.pmi @ lifted).unflatten(-1, (self.design.shape[-1], -1))
             left, right = torch.einsum("bktp,btpq->bktq", self.design, mean), self.design
-        return (left * self.weights[:, None, :, None]).flatten(2) @ right.flatten(2).mH
+        left = left * self.weights[:, None, :, None]
+        return outer_product(left.flatten(2), right.flatten(2), least)
 
 
 def check_reports(

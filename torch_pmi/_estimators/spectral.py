@@ -3,12 +3,13 @@
 from torch import Tensor
 
 from .._core import checks
-from .._core.linalg import principal_factor, top_eigenpairs
+from .._core.linalg import from_span, principal_factor, top_eigenpairs
 from .._core.ranks import Codebooks, Restrictions
 from .._module import CodebookModule
 from .batching import estimate_in_batches
 from .reports import Reports
 from .results import Estimate
+from .scale import round_powers, warn_if_uneven
 
 
 class SpectralEstimator(CodebookModule):
@@ -46,7 +47,8 @@ class SpectralEstimator(CodebookModule):
         basis: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Estimate:
-        probes = checks.probes(probes, self.codebook)
+        probes = checks.probes(probes, self.codebook, values=False)
+        further = {"powers": (round_powers(probes, self.codebook), 1)}
         return Estimate(
             *estimate_in_batches(
                 self,
@@ -56,16 +58,20 @@ class SpectralEstimator(CodebookModule):
                 ri=ri,
                 basis=basis,
                 mask=mask,
+                further=further,
                 progress=self.progress,
             )
         )
 
-    def _solve(self, reports: Reports) -> tuple[Tensor, Tensor]:
+    def _solve(self, reports: Reports, powers: Tensor | None) -> tuple[Tensor, Tensor]:
+        warn_if_uneven(powers, reports.mask)
         coordinates, vectors = spectral_coordinates(reports, self.columns or 1)
         return reports.expand(coordinates), reports.expand(vectors[..., : self._streams])
 
 
 def spectral_coordinates(reports: Reports, columns: int) -> tuple[Tensor, Tensor]:
     """The unit-norm estimate (B, k, columns) and the eigenvectors that it scales."""
-    values, vectors = top_eigenpairs(reports.spectral_matrix(), columns)
+    matrix, span = reports.spectral_matrix(columns)
+    values, vectors = top_eigenpairs(matrix, columns)
+    vectors = from_span(span, vectors)
     return principal_factor(values, vectors, columns), vectors

@@ -51,7 +51,7 @@ class Ledger:
         self, done: Tensor, x: Tensor, loss: Tensor, iterations: int, converged: Tensor
     ) -> Tensor:
         """Record the problems that are ``done``; return the positions of the others."""
-        # Writing every row is cheaper than picking; the open ones are written again later.
+        # Writing all rows is cheaper than selecting some. Unfinished ones are overwritten later.
         self.solution.x.index_copy_(0, self.rows, x)
         self.solution.loss.index_copy_(0, self.rows, loss)
         self.solution.iterations.index_fill_(0, self.rows, iterations)

@@ -1,8 +1,8 @@
 """L-BFGS and projected gradient descent on a ball.
 
-Every iteration tries one point for each problem. A failed trial shrinks that problem's trust
-radius and still teaches it curvature, so no problem waits for another's line search. Where the
-constraint is active, the step follows the surface.
+A trust radius takes the place of the line search, so that every problem evaluates exactly one
+point in each iteration. A rejected step shrinks the radius, and still updates the L-BFGS history.
+Where the constraint is active, the step is projected onto the tangent plane of the sphere.
 """
 
 import torch
@@ -10,19 +10,21 @@ from torch import Tensor
 
 from .ball import Ledger, Objective, Solution, dot, norm
 
-_FIRST_STEP = 0.25  # of the starting point's norm
+_FIRST_STEP = 0.25  # the first trust radius, over the start's norm; more is rejected more often
 
 
 class _InverseHessian:
     """The L-BFGS operator. Without history it is a Barzilai–Borwein step size.
 
+    The rows of S are the last steps, and those of Y the changes of the gradient over them.
     The two-loop recursion amounts to two solves with R, the upper triangle of S Yᵀ. Keeping
     W = R⁻¹S up to date instead of S turns it into four small matrix products.
     """
 
     def __init__(self, x: Tensor, scale: Tensor, history: int) -> None:
         self.scale, self.history = scale, history
-        self.least = x.new_tensor(torch.finfo(x.dtype).tiny ** 0.4)  # its square is still a number
+        # The least curvature sᵀy that counts as positive; its square does not underflow.
+        self.least = x.new_tensor(torch.finfo(x.dtype).tiny ** 0.4)
         self.w, self.y = x.new_zeros(2, len(x), 0, x.shape[-1])
         self.curvatures = x.new_zeros(len(x), 1, 0)
 
@@ -35,10 +37,11 @@ class _InverseHessian:
 
     def update(self, step: Tensor, change: Tensor) -> None:
         curvature = dot(step, change)
-        # Alone, sᵀy / yᵀy can collapse and pass for convergence; ‖s‖ / ‖y‖ cannot.
+        # The usual step size sᵀy / yᵀy vanishes when s ⟂ y. Gradient descent would take so short
+        # a step for convergence, so it uses ‖s‖ / ‖y‖.
         scale = curvature / dot(change, change) if self.history else norm(step) / norm(change)
         row, convex = step / curvature, curvature > self.least
-        if not convex.all():  # forget such a pair, and be bolder
+        if not convex.all():  # skip a pair without positive curvature, and double the step size
             scale, row = scale.where(convex, 2 * self.scale), row.where(convex, 0)
         self.scale = scale
         if not self.history:
@@ -70,7 +73,7 @@ def descend(
     less than that fraction.
     """
     limits, ledger = torch.finfo(x.dtype), Ledger(x)
-    # An operation with a Python number costs twice one with a tensor, and here they are all small.
+    # Constants as tensors: on tensors this small, wrapping a Python number doubles the cost.
     bound, surface, inward, goal, guard, tiny, shrink = x.new_tensor(
         [radius, radius * (1 - 16 * limits.eps), -(radius**-2), tolerance, 0.002, limits.eps, 0.4]
     ).unbind()
@@ -91,7 +94,9 @@ def descend(
         direction = inverse(residual)
         direction.addcmul_(dot(direction, normal) * inward, normal)
         length = norm(direction)
-        if history:  # the second test keeps a poor model from ending the search on a slope
+        if history:
+            # The model predicts a decrease of gᵀH⁻¹g / 2. As H may be a poor estimate, the
+            # gradient itself must be small too.
             slope = norm(residual) * size
             converged = dot(direction, residual).maximum(slope * slope * guard) <= goal + goal
         else:
@@ -116,7 +121,8 @@ def descend(
         inverse.update(step, trial_residual - residual)
         trust, accept = trust.maximum(taken + taken), trial_loss < loss
         if not accept.all():
-            # Near the optimum rounding hides the decrease, but the two slopes still show it.
+            # Near the optimum the decrease is below the loss's rounding error. The trapezoid rule
+            # on the gradients at both ends still gives its sign.
             descending = dot(step, trial_residual + residual) < 0
             accept |= descending & (trial_loss < loss + 500 * limits.eps)
             trust = trust.where(accept, taken * shrink)

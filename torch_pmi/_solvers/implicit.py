@@ -49,7 +49,8 @@ class _Optimum(torch.autograd.Function):
             free = eye - torch.linalg.pinv(fixed, rtol=cutoff) @ fixed
             hessian = free @ (_hessian(ctx.function, x, eye) + pull * eye) @ free
             values, vectors = torch.linalg.eigh(hessian)
-            # In a flat valley even the largest eigenvalue is noise, so there is a floor too.
+            # The cutoff is relative to the largest eigenvalue. Where the loss is flat that one is
+            # rounding error too, so an absolute floor in units of 1 / ‖x‖² applies as well.
             floor = 1 / x.square().sum(-1).clamp_min(cutoff)
             curved = values > cutoff * values[:, -1:].maximum(cutoff**0.5 * floor)
             inverse = values.reciprocal().where(curved, 0).unsqueeze(1)
