@@ -1,8 +1,11 @@
+import warnings
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import randn
+from reference import randn, unit
 from torch.testing import assert_close
 
 from torch_pmi import metrics
@@ -55,3 +58,69 @@ def test_zero_and_mismatched_input(generator):
         metrics.beam_precision(h, h * 0)
     with pytest.raises(ValueError, match="same d"):
         metrics.phase_distance(h[:3], h)
+
+
+MATRIX_METRICS = [
+    metrics.captured_energy,
+    metrics.unitary_distance,
+    partial(metrics.spectral_efficiency, snr_db=10),
+]
+
+
+@pytest.mark.parametrize("metric", MATRIX_METRICS)
+def test_vectors_for_matrices_get_a_warning(generator, metric):
+    shapes = [(1, 32), (8, 32), (4, 4), (400, 32), (400, 16), (50, 8, 32), (2, 100, 32)]
+    for h in [*(randn(generator, *shape) for shape in shapes), unit(randn(generator, 100, 4))]:
+        with pytest.warns(UserWarning, match=r"batch of vectors.*beam_precision.*unsqueeze\(-1\)"):
+            metric(randn(generator, *h.shape), h)
+
+
+def test_one_vector_argument_with_as_many_users_as_antennas(generator):
+    vectors, matrices = randn(generator, 6, 6), randn(generator, 6, 6, 1)
+    with pytest.warns(UserWarning, match="h of shape"):
+        metrics.captured_energy(matrices, vectors)
+    with pytest.warns(UserWarning, match="beams of shape"):
+        metrics.captured_energy(vectors, matrices)
+
+
+@pytest.mark.parametrize("metric", MATRIX_METRICS)
+def test_true_matrices_get_no_warning(generator, metric):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for shape in (6, 2), (5, 32, 4), (32, 8), (3, 4, 1), (0, 4, 2):
+            metric(randn(generator, *shape), randn(generator, *shape))
+        for shape in (4, 4), (3, 32, 16):
+            metric(torch.linalg.qr(randn(generator, *shape)).Q, randn(generator, *shape))
+        metrics.captured_energy(randn(generator, 4, 2), randn(generator, 4, 52))
+
+
+@given(generators, st.integers(1, 4), st.integers(1, 3), st.integers(-10, 30))
+def test_sum_rate_is_zero_forcing_with_mmse_receivers(g, users, columns, snr_db):
+    beams, h = randn(g, users, 5, 1), randn(g, users, 5, columns)
+    estimates = beams[..., 0].T
+    w = unit(estimates @ (estimates.mH @ estimates).inverse(), 0) / users**0.5
+    expected = 0
+    for k in range(users):
+        signal, others = h[k].mH @ w[:, k], h[k].mH @ w[:, [j for j in range(users) if j != k]]
+        noise = 10 ** (-snr_db / 10) * torch.eye(columns).double() + others @ others.mH
+        expected += torch.log2(1 + torch.vdot(signal, noise.inverse() @ signal).real)
+    assert_close(metrics.sum_rate(beams.expand(2, -1, -1, -1), h, snr_db), expected.expand(2))
+
+
+def test_sum_rate_of_collinear_and_zero_beams(generator):
+    h = randn(generator, 3, 8, 1, dtype=torch.complex64)
+    same = h[:1] * torch.tensor([1, 0.3j, -7])[:, None, None]
+    gain = 10 / 3 * (h.mH @ unit(h[0], 0)).abs().square()
+    assert_close(metrics.sum_rate(same, h, 10), torch.log2(1 + gain / (1 + 2 * gain)).sum())
+    alone = h * torch.tensor([0, 1, 0])[:, None, None]
+    expected = metrics.spectral_efficiency(h[1], h[1] / 3**0.5, 10)
+    assert_close(metrics.sum_rate(alone, h, 10), expected)
+    assert metrics.sum_rate(h[:, :2], h[:, :2], 100).isfinite()  # more users than antennas
+
+
+def test_sum_rate_gradient_and_shapes(generator):
+    beams, h = (randn(generator, 2, 3, columns).requires_grad_() for columns in (1, 2))
+    assert torch.autograd.gradcheck(partial(metrics.sum_rate, snr_db=5), [beams, h])
+    for bad in (h, h), (beams[:1], h), (h.mT, h.mT):
+        with pytest.raises(ValueError, match="one beam for each user"):
+            metrics.sum_rate(*bad, 10)

@@ -12,8 +12,12 @@ __all__ = [
     "captured_energy",
     "phase_distance",
     "spectral_efficiency",
+    "sum_rate",
     "unitary_distance",
 ]
+
+_MOST_LAYERS = 8  # in 5G NR
+_COLLINEAR = 1e-5  # beams that differ by less are the same beam, up to single-precision rounding
 
 
 def beam_precision(estimate: Tensor, h: Tensor) -> Tensor:
@@ -40,6 +44,8 @@ def unitary_distance(estimate: Tensor, h: Tensor) -> Tensor:
             f"estimate has {estimate.shape[-1]} columns and h has {h.shape[-1]}; "
             "pad the narrower one with zeros, or use captured_energy"
         )
+    # Columns may be antennas times subcarriers, so a batch of matrices may have more of them.
+    _warn_of_vectors("estimate", estimate, h, _MOST_LAYERS * (1 if h.ndim == 2 else 2))
     # The best U needs no gradient, since the distance is stationary in it.
     overlap = normalize(estimate.detach(), (-2, -1)).mH @ normalize(h.detach(), (-2, -1))
     left, _, right = torch.linalg.svd(overlap)
@@ -53,6 +59,7 @@ def captured_energy(beams: Tensor, h: Tensor) -> Tensor:
     With one column each, this is :func:`beam_precision`.
     """
     beams, h = _pair("beams", beams, h, matrices=True)
+    _warn_of_vectors("beams", beams, h, _MOST_LAYERS)
     h = _direction(h, (-2, -1))
     best = torch.linalg.svdvals(h)[..., : beams.shape[-1]].square().sum(-1)
     beams = normalize(beams, -2)
@@ -67,9 +74,72 @@ def spectral_efficiency(beams: Tensor, h: Tensor, snr_db: float) -> Tensor:
     so the scale of ``h`` matters.
     """
     beams, h = _pair("beams", beams, h, matrices=True)
+    _warn_of_vectors("beams", beams, h, _MOST_LAYERS)
+    return _capacity(normalize(beams, (-2, -1)).mH @ h, snr_db)
+
+
+def sum_rate(beams: Tensor, h: Tensor, snr_db: float) -> Tensor:
+    """The sum rate in bit/s/Hz of users who are served at once by zero-forcing, shape ``(...)``.
+
+    ``beams`` is ``(..., users, d, 1)``, what the base station takes each user's channel to be, and
+    ``h`` is ``(..., users, d, columns)``, what it is. The precoders are the pseudo-inverse of the
+    beams, each with an equal share of unit power. Each user combines its antennas by MMSE, and
+    suffers the interference that wrong beams leave. Users with collinear beams share a precoder,
+    and interfere in full. The SNR is as in :func:`spectral_efficiency`.
+
+    >>> h = torch.eye(2, dtype=torch.complex64).unsqueeze(-1)
+    >>> sum_rate(h, h, snr_db=10)  # 2·log₂(1 + 10/2)
+    tensor(5.1699)
+    """
+    checks.tensor("beams", beams, "users, d, 1")
+    checks.tensor("h", h, "users, d, columns")
+    if beams.shape[-3:] != (*h.shape[-3:-1], 1) or 0 in h.shape[-3:]:
+        raise ValueError(
+            "beams and h must have shapes (..., users, d, 1) and (..., users, d, columns), found "
+            f"{tuple(beams.shape)} and {tuple(h.shape)}; pass one beam for each user, and give "
+            "vectors a last axis with .unsqueeze(-1)"
+        )
+    beams, h = _pair("beams", beams, h, matrices=True)
+    users, rows = h.shape[-3], normalize(beams, -2).squeeze(-1).conj()
+    served = (rows != 0).any(-1).unsqueeze(-2)  # scaling up a zero beam's rounding error gives junk
+    precoders = normalize(torch.linalg.pinv(rows, rtol=_COLLINEAR) * served, -2) / users**0.5
+    received = h.mH @ precoders.unsqueeze(-3)  # (..., users, columns, streams)
+    own = torch.eye(users, dtype=torch.bool, device=h.device).unsqueeze(-2)
+    # log(1 + SINR) is the capacity of all streams less that of the interfering ones.
+    rates = _capacity(received, snr_db) - _capacity(received.masked_fill(own, 0), snr_db)
+    return rates.clamp_min(0).sum(-1)
+
+
+def _capacity(effective: Tensor, snr_db: float) -> Tensor:
+    """``log₂ det(I + snr · E Eᴴ)``."""
     checks.finite("snr_db", torch.as_tensor(snr_db, device="cpu"))
-    effective = normalize(beams, (-2, -1)).mH @ h * 10 ** (snr_db / 20)
-    return torch.log2(1 + torch.linalg.svdvals(effective).square()).sum(-1)
+    return torch.log2(1 + torch.linalg.svdvals(effective * 10 ** (snr_db / 20)).square()).sum(-1)
+
+
+def _warn_of_vectors(name: str, estimate: Tensor, h: Tensor, most_columns: int) -> None:
+    """Shapes alone cannot tell vectors (users, d) from a matrix (d, columns), so look for signs."""
+    if not (is_concrete(estimate) and is_concrete(h)):
+        return
+    rows, columns = estimate.shape[-2:]
+    too_wide = columns > rows or (columns == h.shape[-1] and columns >= min(rows, most_columns + 1))
+    for label, x, other, suspect in (name, estimate, h, too_wide), ("h", h, estimate, False):
+        if x.shape[-1] == 1 or x.numel() == 0:
+            continue
+        lacks_an_axis = x.shape == other.shape[:-1]
+        unit_rows = ((torch.linalg.vector_norm(x.detach(), dim=-1) - 1).abs() < 1e-4).all()
+        if (suspect or lacks_an_axis or unit_rows) and not _has_orthogonal_columns(x.detach()):
+            checks.warn(
+                f"{label} of shape {tuple(x.shape)} looks like a batch of vectors, but is read as "
+                f"a matrix of {x.shape[-2]} antennas and {x.shape[-1]} columns; for vectors, use "
+                "beam_precision or phase_distance, or add an axis with .unsqueeze(-1)"
+            )
+            return
+
+
+def _has_orthogonal_columns(x: Tensor) -> bool:
+    """True of an estimator's beams and of a codebook's precoders, but not of a batch of vectors."""
+    x = normalize(x, -2)
+    return bool(((x.mH @ x).triu(1).abs() < 1e-3).all())
 
 
 def _pair(name: str, estimate: Tensor, h: Tensor, matrices: bool) -> tuple[Tensor, Tensor]:
