@@ -87,3 +87,12 @@ def test_a_quantiser_that_fits_is_silent(generator):
         user(h, probes)
         assert user.reply(h[0] / 15, probes[0, 0]).cqi == pytest.approx(0.01)  # one deep fade
         tp.FeedbackSimulator(codebook, cqi_format=4, cqi_range_db=(-115, -95))(2e-5 * h, probes)
+
+
+@pytest.mark.parametrize("module", ["torch_pmi._feedback", tp.Feedback.__module__])
+def test_feedback_loads_safely_under_its_released_name_too(generator, tmp_path, module):
+    h, probes, pmi, codebook = problem(generator)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tp.Feedback, "__module__", module)
+        torch.save(tp.FeedbackSimulator(codebook)(h, probes)[1:], tmp_path / "feedback.pt")
+    assert torch.equal(torch.load(tmp_path / "feedback.pt", weights_only=True).pmi, pmi[1:])

@@ -7,7 +7,14 @@ from ._estimators.posterior import PosteriorEstimator
 from ._estimators.results import Estimate, IterativeEstimate, PosteriorEstimate
 from ._estimators.spectral import SpectralEstimator
 from ._estimators.two_stage import TwoStageEstimator
-from ._feedback import Feedback, FeedbackSimulator, Handset, HandsetFeedback
+from ._feedback import (
+    EnhancedType2,
+    EnhancedType2Report,
+    Feedback,
+    FeedbackSimulator,
+    Handset,
+    HandsetFeedback,
+)
 from ._layer import QuadraticSoftmax
 from ._prober import AdaptiveProber
 from ._sampler import GumbelSampler
@@ -20,6 +27,8 @@ __all__ = [
     "AlternatingMinimization",
     "ChannelDataset",
     "ChannelStream",
+    "EnhancedType2",
+    "EnhancedType2Report",
     "Estimate",
     "Feedback",
     "FeedbackSimulator",

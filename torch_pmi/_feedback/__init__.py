@@ -3,5 +3,13 @@
 from .handset import Handset
 from .reports import Feedback, HandsetFeedback
 from .simulator import FeedbackSimulator
+from .type2 import EnhancedType2, EnhancedType2Report
 
-__all__ = ["Feedback", "FeedbackSimulator", "Handset", "HandsetFeedback"]
+__all__ = [
+    "EnhancedType2",
+    "EnhancedType2Report",
+    "Feedback",
+    "FeedbackSimulator",
+    "Handset",
+    "HandsetFeedback",
+]

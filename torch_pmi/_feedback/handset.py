@@ -110,8 +110,7 @@ class Handset(ComplexModule):
     ) -> HandsetFeedback:
         """Answer one round: ``probe`` is ``(..., d, p)``, and each field is ``(...)``."""
         checks.tensor("probe", probe, "d, p")
-        sent = self(h, probe.unsqueeze(-3), generator)
-        return HandsetFeedback(*(x[..., 0] for x in (sent.pmi, sent.cqi, sent.mask, sent.ri)))
+        return self(h, probe.unsqueeze(-3), generator)[..., 0]
 
     def extra_repr(self) -> str:
         names = "ranks", "snr_db", "cqi_table", "columns", "wrong_reports", "lost_reports"

@@ -1,10 +1,9 @@
 """What spoils a report: a noisy channel estimate, a coarse CQI, and errors on the uplink."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from .._core import checks
 from .._core.modes import is_concrete
 
 _NEARLY_ALL = 0.9
@@ -55,9 +54,8 @@ def _warn_if_clipped(decibels: Tensor, low: float, high: float) -> None:
     margin = max(20 / decibels.numel(), 1)
     clipped = max((decibels < low - margin).sum(), (decibels > high + margin).sum())
     if clipped >= _NEARLY_ALL * decibels.numel():
-        warnings.warn(
+        checks.warn(
             f"the CQI quantiser clips nearly every gain to one level: they lie around "
             f"{decibels.median():.0f} dB, and cqi_range_db is ({low:g}, {high:g}); "
-            "scale h to unit norm, or set cqi_range_db around the gains",
-            stacklevel=2,
+            "scale h to unit norm, or set cqi_range_db around the gains"
         )

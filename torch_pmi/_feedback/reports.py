@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from .._core.record import Record, record
 
+
+@record
 @dataclass(frozen=True)
-class Feedback:
+class Feedback(Record):
     """What the base station gets, each of shape ``(..., T)``; ``(...)`` for a single round.
 
     Attributes:
@@ -20,6 +24,11 @@ class Feedback:
     mask: Tensor
 
 
+# Files that version 0.1 wrote know the class by this name.
+torch.serialization.add_safe_globals([(Feedback, "torch_pmi._feedback.Feedback")])
+
+
+@record
 @dataclass(frozen=True)
 class HandsetFeedback(Feedback):
     """A report of rank, PMI and CQI index. Each of them is -1 where the report was lost.

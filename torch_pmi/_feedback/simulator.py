@@ -88,8 +88,7 @@ class FeedbackSimulator(CodebookModule):
         tensor(1)
         """
         checks.tensor("probe", probe, "d, p")
-        sent = self(h, probe.unsqueeze(-3), generator)
-        return Feedback(sent.pmi[..., 0], sent.cqi[..., 0], sent.mask[..., 0])
+        return self(h, probe.unsqueeze(-3), generator)[..., 0]
 
     @torch.no_grad()
     def subband_reply(

@@ -15,7 +15,7 @@ from ._checks import check_integers
 OVERSAMPLING = 4  # O1 and O2, along every side that has more than one element
 
 # (N1, N2): the two-port codebook, then Table 2.
-_PANELS = (
+PANELS = (
     *((1, 1), (2, 1), (2, 2), (4, 1), (3, 2), (6, 1), (4, 2)),
     *((8, 1), (4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1)),
 )
@@ -41,10 +41,10 @@ class Layout:
 
     def __post_init__(self) -> None:
         check_integers(n1=self.n1, n2=self.n2, rank=self.rank, mode=self.mode)
-        if (self.n1, self.n2) not in _PANELS:
+        if (self.n1, self.n2) not in PANELS:
             raise ValueError(
                 f"(n1, n2) = ({self.n1}, {self.n2}) is not a Type-I panel; with 2·n1·n2 ports, "
-                f"the standard allows {', '.join(map(str, _PANELS))}"
+                f"the standard allows {', '.join(map(str, PANELS))}"
             )
         if not 1 <= self.rank <= min(self.ports, 8):
             raise ValueError(
