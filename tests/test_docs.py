@@ -15,7 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"_core", "codebooks"},
     {"metrics", "probing", "uplink", "_solvers"},
-    {"_module", "_probe_choice"},
+    {"_probe_choice"},
     {"_layer", "_sampler", "_feedback", "_estimators", "training"},
     {"_prober", "theory"},
     {"io"},

@@ -6,7 +6,7 @@ from ._core import checks
 from ._core.gains import gains, restrict
 from ._core.likelihood import round_losses, round_weights
 from ._core.modes import full_precision
-from ._module import SoftmaxModule
+from ._core.module import SoftmaxModule
 
 
 class QuadraticSoftmax(SoftmaxModule):

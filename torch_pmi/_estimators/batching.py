@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from .._core import checks
 from .._core.linalg import as_real
 from .._core.modes import eager, full_precision, is_concrete, needs_grad
-from .._module import CodebookModule
+from .._core.module import CodebookModule
 from .reports import Reports, check_reports
 
 _ENTRIES_AT_ONCE = 2**22  # in the largest tensor of a batch: more saves overhead, costs memory

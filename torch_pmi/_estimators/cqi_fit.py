@@ -9,8 +9,8 @@ from .._core import checks
 from .._core.likelihood import round_weights
 from .._core.linalg import as_complex, as_real
 from .._core.modes import is_concrete
+from .._core.module import CodebookModule
 from .._core.ranks import Codebooks, Restrictions
-from .._module import CodebookModule
 from .._solvers.ball import Solution
 from .batching import estimate_in_batches
 from .reports import Reports

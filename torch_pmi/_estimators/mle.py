@@ -18,8 +18,8 @@ from .._core.linalg import (
     top_eigenpairs,
 )
 from .._core.modes import is_concrete, needs_grad
+from .._core.module import SoftmaxModule
 from .._core.ranks import Codebooks, Restrictions
-from .._module import SoftmaxModule
 from .._solvers.ball import Solution, dot, norm, project
 from .._solvers.descent import descend
 from .._solvers.implicit import attach_gradient

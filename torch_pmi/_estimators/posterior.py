@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.linalg import as_complex, as_real, principal_factor, top_eigenpairs
-from .._module import CodebookModule
+from .._core.module import CodebookModule
 from ..metrics import captured_energy
-from .posterior_sampling import CHAINS, Link, sample, schedule
 from .batching import estimate_in_batches
+from .posterior_sampling import CHAINS, Link, sample, schedule
 from .reports import Reports
 from .results import PosteriorEstimate
 

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.linalg import from_span, principal_factor, top_eigenpairs
+from .._core.module import CodebookModule
 from .._core.ranks import Codebooks, Restrictions
-from .._module import CodebookModule
 from .batching import estimate_in_batches
 from .reports import Reports
 from .results import Estimate

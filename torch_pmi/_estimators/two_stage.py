@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.linalg import normalize, orthonormalize
-from .._module import CodebookModule
+from .._core.module import CodebookModule
 from .batching import estimate_in_batches
 from .reports import Reports
 from .results import Estimate

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._core import checks
 from .._core.linalg import as_complex, normalize
 from .._core.modes import full_precision
+from .._core.module import ComplexModule
 from .._core.receiving import receive
-from .._module import ComplexModule
 from ..codebooks import cqi_index
 from .impairments import happens
 from .reports import HandsetFeedback

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.gains import GainTable, gains, restrict
 from .._core.modes import full_precision
-from .._module import CodebookModule
+from .._core.module import CodebookModule
 from .impairments import add_noise, happens, quantize_db, random_subband_reports
 from .reports import Feedback
 

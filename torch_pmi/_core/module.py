@@ -6,12 +6,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from ._core import checks
-from ._core.gains import GainTable, direct_table, fastest_table
-from ._core.modes import is_concrete, needs_grad
-from ._core.ranks import Codebooks, Restrictions, check_mask, join
-from ._core.receiving import receive
-from ._core.record import at_precision
+from . import checks
+from .gains import GainTable, direct_table, fastest_table
+from .modes import is_concrete, needs_grad
+from .ranks import Codebooks, Restrictions, check_mask, join
+from .receiving import receive
+from .record import at_precision
 
 _SMALLEST_SINGLE = torch.finfo(torch.float32).tiny
 
