@@ -185,6 +185,26 @@ def test_rates_scale_as_the_theorems_say():
     assert minimax(100) == pytest.approx(9 * 9 / (100 * 2 * 4.5**2))
 
 
+def test_the_global_rate_follows_the_norm_of_the_measurement_vectors(case):
+    h, probes, codebook, tau = case
+    # Vectors 3 times as long at 9 times the temperature are the same model, so the same rate.
+    torch.testing.assert_close(
+        theory.excess_risk(h[0], h[1], 3 * probes, codebook, 9 * tau),
+        theory.excess_risk(h[0], h[1], probes, codebook, tau),
+    )
+    rate = partial(theory.global_risk_rate, 3, 6, radius=1.0)
+    assert rate(tau=9 * tau, measurement_norm=3.0) == pytest.approx(rate(tau=tau))
+    with pytest.raises(ValueError, match="measurement_norm"):
+        rate(tau=tau, measurement_norm=0.0)
+
+
+def test_the_minimax_neighbourhood_must_lie_inside_the_ball():
+    rate = partial(theory.minimax_error_rate, 9, 100, tau=1.0, kappa=1.0, neighbourhood=0.1)
+    assert rate(norm=1.1, radius=1.2) == rate(norm=1.1)  # touching, though 1.1 + 0.1 > 1.2
+    with pytest.raises(ValueError, match="inside the ball"):
+        rate(norm=1.0, radius=1.0)
+
+
 def test_bad_input_is_named(case):
     h, probes, codebook, tau = case
     frame = partial(theory.haar_frame_constants, tau=1.0, radius=1.0)

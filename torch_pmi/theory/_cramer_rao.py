@@ -107,7 +107,9 @@ def _horizontal_information(model: Model) -> tuple[Tensor, Tensor]:
 
 
 def _blind(values: Tensor, model: Model) -> Tensor:
-    # Rounding of the inputs enters squared, that of our own arithmetic does not.
+    """Which eigenvalues are zero up to rounding, relative to the largest."""
+    # An error ε in the inputs lifts a zero eigenvalue to about ε². The eigensolver adds an error
+    # of its own, which is linear in the machine precision.
     limits = torch.finfo(values.dtype)
     noise = max((10 * model.rounding) ** 2, 100 * values.shape[-1] * limits.eps)
     return values <= noise * values[..., -1:] + limits.tiny**0.5

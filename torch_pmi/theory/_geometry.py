@@ -83,9 +83,9 @@ def hessian(
             seen = seen == torch.arange(model.size, device=seen.device)
         seen = seen.double()
         mass = seen.sum(-1, keepdim=True)  # weights need not sum to 1
-        surprise = model.weighted_lift(mass * model.layer(point, probes).softmax(-1) - seen, probes)
+        residual = model.weighted_lift(mass * model.layer(point, probes).softmax(-1) - seen, probes)
         covariance = model.score_covariance(point, probes, mass.unsqueeze(-1))
-        return covariance + 2 / model.tau * real_matrix(surprise)
+        return covariance + 2 / model.tau * real_matrix(residual)
 
     return model.mean(curvature, pmi).to(model.dtype)
 

@@ -40,7 +40,7 @@ class Model:
         self.probes, self.codebook = probes, codebook
         self.size = ports if codebook is None else len(codebook)
         self.layer = QuadraticSoftmax(codebook, tau)
-        self.tau = self.layer._temperature(probes.real.new_empty(0, dtype=torch.float64))
+        self.tau = self.layer.temperature(probes.real.new_empty(0, dtype=torch.float64))
         self.points = [point.to(torch.complex128) for point in points.values()]
 
     def mean(self, total: Callable[..., Tensor], *per_round: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Model:
             self.probes.split(step, -3), *(t.split(step, -2) for t in per_round), strict=True
         )
         inputs = self.probes, self.codebook, self.tau, *self.points, *per_round
-        # Recomputing each piece on the way back keeps the gradient's memory bounded as well.
+        # Checkpointing recomputes each piece in the backward pass, which bounds its memory too.
         again = step < self.rounds and needs_grad(*inputs)
         run = partial(checkpoint, piece, use_reentrant=False) if again else piece
         return reduce(torch.add, (run(*parts) for parts in pieces)) / self.rounds
@@ -65,7 +65,7 @@ class Model:
         probabilities = self.layer(h, probes).softmax(-1).unsqueeze(-1)
         if self.codebook is None:
             scores = probes * (probes.conj() @ h[..., None, :, None])
-        else:  # among the ports: there are fewer of them than antennas
+        else:  # work in the p ports, which is cheaper, and map to the d antennas at the end
             received = (probes.mH @ h[..., None, :, None]).squeeze(-1)
             lifted = (self.codebook @ self.codebook.mH).flatten(0, 1)
             scores = (received @ lifted.T).unflatten(-1, (self.size, -1))

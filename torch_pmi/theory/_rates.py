@@ -3,6 +3,9 @@
 Each holds up to an absolute constant that the paper leaves open. These functions leave it out, so
 they tell how a bound scales and are not bounds themselves. ``failure`` is the probability with
 which a bound may fail, ``norm`` is ‖h‖, and ``kappa`` is one of the :class:`FrameConstants`.
+
+The theorems on the MLE assume measurement vectors ``Q_t v_i`` of norm at most 1. For vectors of
+norm up to L, pass ``tau / L²`` and the frame constants of the vectors divided by L.
 """
 
 import math
@@ -11,17 +14,27 @@ from .._core import checks
 
 
 def global_risk_rate(
-    antennas: int, rounds: int, *, tau: float, radius: float, failure: float = 0.05
+    antennas: int,
+    rounds: int,
+    *,
+    tau: float,
+    radius: float,
+    failure: float = 0.05,
+    measurement_norm: float = 1.0,
 ) -> float:
-    """The MLE's excess risk under any design, up to an open constant.
+    """The MLE's excess risk under a design of bounded norm, up to an open constant.
 
-    It is ``radius² (√d + √log(1/failure)) / (tau √T)``.
+    It is ``(L · radius)² (√d + √log(1/failure)) / (tau √T)``, where no measurement vector
+    ``Q_t v_i`` is longer than ``L = measurement_norm`` and ``‖h‖ ≤ radius``. The theorem has L = 1,
+    as for unit codewords behind orthonormal probes. Other designs reduce to it, since dividing
+    the vectors by L and ``tau`` by L² changes no probability.
 
     >>> round(global_risk_rate(4, 100, tau=1.0, radius=1.0, failure=math.exp(-1)), 6)
     0.3
     """
-    _check(antennas, rounds, tau=tau, radius=radius)
-    return radius**2 * (antennas**0.5 + _surprise(failure) ** 0.5) / (tau * rounds**0.5)
+    _check(antennas, rounds, tau=tau, radius=radius, measurement_norm=measurement_norm)
+    largest_logit = (measurement_norm * radius) ** 2 / tau
+    return largest_logit * (antennas**0.5 + _log_inverse(failure) ** 0.5) / rounds**0.5
 
 
 def local_risk_rate(antennas: int, rounds: int, *, failure: float = 0.05) -> float:
@@ -33,7 +46,7 @@ def local_risk_rate(antennas: int, rounds: int, *, failure: float = 0.05) -> flo
     0.05
     """
     _check(antennas, rounds)
-    return (antennas + _surprise(failure)) / rounds
+    return (antennas + _log_inverse(failure)) / rounds
 
 
 def local_error_rate(
@@ -68,23 +81,33 @@ def burn_in_rate(
     _check(antennas, 1, tau=tau, radius=radius, norm=norm, kappa=kappa)
     if norm > radius:
         raise ValueError(f"norm must be at most radius={radius}, found {norm}; widen the ball")
-    surprise, softness = _surprise(failure), tau / kappa / norm**2
-    steepness = max(2 / norm, (384 * radius**3 / tau + 192 * radius) * softness / tau)  # 1 / ρ
-    entry = radius**2 * softness * steepness * steepness  # products overflow to inf; powers raise
+    log_inverse, tau_over_m = _log_inverse(failure), tau / kappa / norm**2
+    inverse_rho = max(2 / norm, (384 * radius**3 / tau + 192 * radius) * tau_over_m / tau)
+    # Squares are written as products: on overflow x * x gives inf, where x**2 raises an error.
+    factor = radius**2 * tau_over_m * inverse_rho * inverse_rho
     return max(
-        entry * entry * (antennas + math.log(3) + surprise),
-        max(softness, softness * softness) * (math.log(12 * antennas) + surprise),
-        radius**2 * softness / tau * (antennas + math.log(6) + surprise),
+        factor * factor * (antennas + math.log(3) + log_inverse),
+        max(tau_over_m, tau_over_m * tau_over_m) * (math.log(12 * antennas) + log_inverse),
+        radius**2 * tau_over_m / tau * (antennas + math.log(6) + log_inverse),
     )
 
 
 def minimax_error_rate(
-    antennas: int, rounds: int, *, tau: float, norm: float, kappa: float, neighbourhood: float
+    antennas: int,
+    rounds: int,
+    *,
+    tau: float,
+    norm: float,
+    kappa: float,
+    neighbourhood: float,
+    radius: float | None = None,
 ) -> float:
     """The squared distance that no estimator beats on a neighbourhood, up to an open constant.
 
     It is ``min(ρ², tau² d / (T kappa (norm + ρ)²))``, with the upper frame constant. The theorem
-    needs d ≥ 9 and a ``neighbourhood`` of radius ``ρ ≤ norm / 4``.
+    needs d ≥ 9, a ``neighbourhood`` of radius ``ρ ≤ norm / 4``, and that neighbourhood inside the
+    ball on which ``kappa`` holds: ``norm + ρ ≤ radius``. Give that ball's ``radius`` to have this
+    checked. Without it, ``kappa`` must hold for a radius of at least ``norm + ρ``.
 
     >>> round(minimax_error_rate(10, 1000, tau=1.0, norm=0.8, kappa=1.0, neighbourhood=0.2), 6)
     0.01
@@ -95,6 +118,13 @@ def minimax_error_rate(
         raise ValueError(
             f"neighbourhood must be at most norm / 4 = {norm / 4:.3g}, found {neighbourhood}"
         )
+    if radius is not None:
+        checks.positive("radius", radius)
+        if (reach := norm + neighbourhood) > radius and not math.isclose(reach, radius):
+            raise ValueError(
+                f"the neighbourhood must lie inside the ball, found norm + neighbourhood = "
+                f"{reach:.6g} > radius = {radius}; shrink it, or take kappa for a wider ball"
+            )
     return min(neighbourhood**2, (tau / (norm + neighbourhood)) ** 2 * antennas / (rounds * kappa))
 
 
@@ -105,7 +135,7 @@ def _check(antennas: int, rounds: int, **positive: float) -> None:
         checks.positive(name, value)
 
 
-def _surprise(failure: float) -> float:
+def _log_inverse(failure: float) -> float:
     checks.positive("failure", failure)
     if failure >= 1:
         raise ValueError(f"failure must be a probability below 1, found {failure}")
