@@ -4,13 +4,14 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
 from torch_pmi._cli import main
-from torch_pmi._experiments import tables
+from torch_pmi._experiments import scoring, tables
 
 QUICK = ["--rounds", "1", "3", "--effort", "0.1", "--no-progress"]
 
@@ -76,6 +77,14 @@ def test_streams_wideband_and_impairments(tmp_path, capsys):
     ("arguments", "message"),
     [
         ("--rounds 0", "--rounds"),
+        ("--rounds 1 10001", "from 1 to 10000"),
+        (f"--rounds {10**400}", "--rounds"),
+        ("--effort 1e308", "--effort"),
+        ("--effort nan", "--effort"),
+        ("--snr-db=-1e9", "--snr-db"),
+        ("--efficiency-snr-db 1e9", "--efficiency-snr-db"),
+        ("--panel 0 0", "--panel"),
+        ("--plot p.png --calibration-plot p.png", "two plots"),
         ("--rank 3", "--rank"),
         ("--rank 2 --rx 1", "--rx"),
         ("--panel 4 4", "32 ports"),
@@ -94,6 +103,54 @@ def test_bad_options_get_one_line(tmp_path, capsys, arguments, message):
     )
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((2, 1, 1, 1, 2048), "", "the posterior takes at most 1024"),
+        ((200, 1, 1, 1, 32), "--rounds 10000", "3.8 GiB"),
+        ((1, 1, 5000, 1, 8), "--wideband", "5000 user antennas times subcarriers"),
+    ],
+)
+def test_absurd_work_is_refused(tmp_path, capsys, shape, options, message):
+    assert main(["evaluate", write_channels(tmp_path / "h.h5", shape), *options.split()]) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((2, 1, 1, 1, 2048), "--methods spectral", "2048 base station"),
+        ((2, 1, 1, 32, 4), "", "32 user antenna"),
+        ((200, 1, 1, 1, 32), "--rounds 1000 --effort 100", "times the work"),
+    ],
+)
+def test_doubtful_work_is_named_before_it_starts(
+    tmp_path, capsys, monkeypatch, shape, options, message
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(scoring.Scoring, "run", interrupt)
+    assert main(["evaluate", write_channels(tmp_path / "h.h5", shape), *options.split()]) == 130
+    printed = capsys.readouterr()
+    assert f"{shape[-1]} antennas" in printed.out and message in printed.err
+
+
+def test_draws_and_files_are_those_of_the_first_release(tmp_path):
+    options = "--links 0:27 --methods two-stage spectral --rounds 1 4 --seed 3"
+    options += " --snr-db 10 --wrong-reports 0.1 --lost-reports 0.1"
+    outputs = [f"--output={tmp_path}/evaluate.{kind}" for kind in ("json", "csv")]
+    assert main(["evaluate", *options.split(), *outputs]) == 0
+    folders = tmp_path, Path(__file__).parent / "released"
+    new, old = (json.loads((folder / "evaluate.json").read_text()) for folder in folders)
+    assert new["results"] == [pytest.approx(row, abs=1e-3) for row in old["results"]]
+    assert new["format_version"] == old["format_version"]
+    assert new["settings"].keys() >= old["settings"].keys()
+    new, old = ((folder / "evaluate.csv").read_text().splitlines() for folder in folders)
+    assert new[0] == old[0] and new[-1].endswith(",bundled,1")
 
 
 def test_an_input_is_never_overwritten(tmp_path, capsys):

@@ -1,6 +1,7 @@
 import argparse
 import csv
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -41,13 +42,17 @@ def test_writes_every_figure_with_the_published_columns(output):
         assert list(fresh[0]) == list(published[0])
 
 
-def test_a_figure_depends_on_the_seed_but_not_on_the_other_figures(output, tmp_path, capsys):
+def test_a_figure_depends_on_the_seed_but_not_on_the_other_figures(
+    output, tmp_path, capsys, monkeypatch
+):
     options = ["--output", tmp_path, "--figures", "initialization", "--no-plots"]
     run(*options)
     assert [path.name for path in tmp_path.iterdir()] == ["initialization.csv"]
     assert read(tmp_path / "initialization.csv") == read(output / "initialization.csv")
+    assert capsys.readouterr().err == ""  # no bar in redirected output
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run(*options, "--seed", 10**30)
     assert "100%" in capsys.readouterr().err
-    run(*options, "--seed", 1)
     assert read(tmp_path / "initialization.csv") != read(output / "initialization.csv")
 
 

@@ -7,6 +7,7 @@ from ._estimators.posterior import PosteriorEstimator
 from ._estimators.results import Estimate, IterativeEstimate, PosteriorEstimate
 from ._estimators.spectral import SpectralEstimator
 from ._estimators.two_stage import TwoStageEstimator
+from ._experiments.evaluation import evaluate
 from ._feedback import (
     EnhancedType2,
     EnhancedType2Report,
@@ -44,6 +45,7 @@ __all__ = [
     "SpectralEstimator",
     "TwoStageEstimator",
     "codebooks",
+    "evaluate",
     "io",
     "load_fdd",
     "metrics",

@@ -5,12 +5,32 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import convert, evaluate, inspect, reproduce
+from .._experiments.scoring import rank_and_ranks
+from . import console, convert, evaluate, inspect, reproduce
 
 _COMMANDS = {"evaluate": evaluate, "reproduce": reproduce, "inspect": inspect, "convert": convert}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    first_rank = rank_and_ranks()[0] == 0
+    with console.safe_streams() as output, console.library_messages(show_log=first_rank):
+        args = _parser().parse_args(argv)
+        try:
+            _COMMANDS[args.command].run(args)
+        except (ValueError, OSError) as error:
+            console.report("error", error)
+            return 1
+        except KeyboardInterrupt:
+            print("torch-pmi: interrupted", file=sys.stderr)
+            return 130
+        # A reader that leaves early, like `head`, is no failure. A full disk is.
+        if output.error and not isinstance(output.error, BrokenPipeError):
+            console.report("error", f"cannot write to standard output: {output.error}")
+            return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torch-pmi", description="Recover FDD downlink channels from PMI feedback."
     )
@@ -21,13 +41,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_arguments(
             commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         )
-    args = parser.parse_args(argv)
-    try:
-        _COMMANDS[args.command].run(args)
-    except (ValueError, OSError) as error:
-        print(f"torch-pmi: error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("torch-pmi: interrupted", file=sys.stderr)
-        return 130
-    return 0
+    return parser

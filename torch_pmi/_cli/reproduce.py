@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .._experiments import paper
 from .._experiments.figures import require_matplotlib
+from .._experiments.outputs import check_outputs
 from .._experiments.tables import write_csv
 
 
@@ -31,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
     if args.output.exists() and not args.output.is_dir():
         raise ValueError(f"{args.output}: is a file; give --output a folder")
     args.output.mkdir(parents=True, exist_ok=True)
+    check_outputs([args.output / f"{name}.csv" for name in args.figures])
     figures = paper.figures(paper.QUICK if args.quick else paper.Sizes(), args.seed)
     for name in dict.fromkeys(args.figures):
         rows = figures[name].rows(name, progress=not args.no_progress)

@@ -1,1 +1,1 @@
-"""Experiments behind the command line. Nothing in the library imports them."""
+"""Experiments: ``evaluate`` and the paper's figures, with their result files and plots."""

@@ -1,140 +1,195 @@
-"""Scoring an experiment on a file, batch by batch, in one process or several."""
+"""``evaluate``: the options of an experiment, checked once."""
 
-import os
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from datetime import timedelta
+import logging
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
 
-import torch
-import torch.distributed as dist
-from torch import Tensor
-from tqdm.auto import tqdm
+from .._core import checks
+from ..io._errors import option
+from . import limits
+from .channel_sets import ChannelSet, open_channels
+from .evaluation_results import EvaluationResults
+from .methods import METHODS, PERFECT, PMI_ONLY, Experiment
+from .own_methods import name_of
+from .scoring import Scoring
+from .trials import ALL_DESIGNS, DESIGNS
 
-from .. import metrics
-from .._core.linalg import normalize, top_eigenpairs
-from ..io import ChannelDataset, FDDChannels, load_fdd
-from .methods import Cell, Experiment
-from .tables import Row
-from .trials import mean_and_error
+Method = str | Callable | Mapping[str, Callable]
+ROUNDS = (1, 3, 5, 10)
 
-PERFECT: Cell = ("none", "perfect", 0)
-_BATCH = 200  # channels at a time; fixed, because the random draws follow the batches
-_CALIBRATION_BATCHES = 50
-
-
-@dataclass
-class Scores:
-    """For each cell, lists of (precision, spectral efficiency, confidence) on the last axis."""
-
-    per_link: dict[Cell, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
-    per_channel: dict[Cell, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
+_log = logging.getLogger("torch_pmi")
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    experiment: Experiment
-    downlink: ChannelDataset
-    uplink: ChannelDataset | None
-    rx: int
-    wideband: bool
-    efficiency_snr_db: float
+def evaluate(
+    channels: Any = None,
+    uplink: Any = None,
+    *,
+    methods: Method | Iterable[Method] = PMI_ONLY,
+    designs: str | Iterable[str] | None = None,
+    rounds: int | Iterable[int] = ROUNDS,
+    panel: Sequence[int] | None = None,
+    rank: int = 1,
+    mode: int = 1,
+    rx: int | None = None,
+    wideband: bool = False,
+    snr_db: float | None = None,
+    wrong_reports: float = 0.0,
+    lost_reports: float = 0.0,
+    effort: float = 1.0,
+    efficiency_snr_db: float = 0.0,
+    seed: int = 0,
+    progress: bool = False,
+    distributed: bool = False,
+    **options: Any,
+) -> EvaluationResults:
+    """Simulate hard PMI on channels, and score methods on the same probes and reports.
 
-    @property
-    def samples_per_link(self) -> int:
-        return self.downlink.shape[1] * (1 if self.wideband else self.downlink.shape[2])
+    Args:
+        channels: what :func:`load_fdd` returns, or what it takes: a path, a dataset, an array or
+            a tensor. The default is the bundled channels.
+        uplink, options: as for :func:`load_fdd`, unless the channels are loaded already.
+        methods: names of built-in methods, ``"all"``, your own functions or modules, and dicts
+            that name yours. Yours get a copy of the :class:`Trial`, and return a channel
+            ``(..., d[, columns])`` or an :class:`Estimate`.
+        designs: ``"random"`` and ``"structured"``, which start with a probe from the uplink if
+            there is one, and the purely random ``"haar"``. The default is the first two, or
+            ``"random"`` without an uplink.
+        rounds: the numbers of reports after which the methods are scored.
+        panel, rank, mode: of the Type-I codebook. The default panel is (2, 2), if it fits.
+        rx: use the user's first ``rx`` antennas jointly. The default is the rank, or all that
+            were loaded.
+        wideband: one report for all subcarriers of a snapshot.
+        snr_db, wrong_reports, lost_reports: as for :class:`FeedbackSimulator`.
+        effort: as for :class:`PosteriorEstimator`.
+        efficiency_snr_db: the SNR at which the spectral efficiency is given.
+        seed: of all random numbers. A row does not depend on which other methods run.
+        progress: show a bar on a terminal.
+        distributed: under ``torchrun``, share the work. Every rank must call, and gets all rows.
 
-    def run(self, progress: bool) -> Scores | None:
-        """The scores; under torchrun, None on all ranks but the first."""
-        links, step = range(len(self.downlink)), max(_BATCH // self.samples_per_link, 1)
-        batches = [links[start : start + step] for start in links[::step]]
-        rank, ranks = _rank_and_ranks()
-        mine = range(rank, len(batches), ranks)
-        work = sum(len(batches[i]) for i in mine) * self.samples_per_link
-        work *= sum(rounds for *_, rounds in self.experiment.cells)
-        layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-        with tqdm(
-            total=work, desc="evaluate", bar_format=layout, disable=not progress or rank > 0
-        ) as bar:
-            done = {i: self._score(batches[i], i, bar) for i in mine}
-        if ranks > 1:
-            done = _gather(done, ranks)
-        if rank > 0:
-            return None
-        scores = Scores()
-        for index in sorted(done):
-            for cell, (per_link, per_channel) in done[index].items():
-                scores.per_link[cell].append(per_link)
-                scores.per_channel[cell].append(per_channel)
-        return scores
+    Returns:
+        A list of dicts with the columns of the result file. ``print`` shows it as tables, and it
+        has the methods ``save``, ``plot``, ``plot_calibration`` and ``gain_over``.
 
-    def _score(self, links: range, index: int, bar: tqdm) -> dict[Cell, tuple[Tensor, Tensor]]:
-        pieces: dict[Cell, list[Tensor]] = defaultdict(list)
-        for part, channels in enumerate(self._channels(links)):
-            h = channels.h if self.experiment.columns else channels.h.unsqueeze(-1)
-            best = top_eigenpairs(h.mH @ h, self.experiment.rank)[1]
-            pieces[PERFECT].append(self._measure(normalize(h @ best, -2), h, None))
-            for cell, estimate in self.experiment.run(channels, (index, part)):
-                confidence = getattr(estimate, "confidence", None)
-                pieces[cell].append(self._measure(estimate.beams, h, confidence))
-                bar.update(h.shape[:3].numel() * cell[2])
-        kept = _BATCH if index < _CALIBRATION_BATCHES else 0
-        joined = {cell: torch.cat(values, 1) for cell, values in pieces.items()}
-        return {
-            cell: (values.double().mean(1), values.flatten(0, 1)[:kept].clone())
-            for cell, values in joined.items()
-        }
+    Example:
+        >>> def uplink_beam(trial):
+        ...     return trial.basis[..., 0]
+        >>> rows = evaluate(methods=["mle", uplink_beam], designs="random", rounds=5, links=[0, 1])
+        >>> [row["method"] for row in rows]
+        ['perfect', 'mle', 'uplink_beam']
+    """
+    from .. import __version__  # the package imports this module before it sets its version
 
-    def _channels(self, links: range) -> Iterator[FDDChannels]:
-        """The links as (link, sample, 1, d[, columns]), in parts if they hold many samples."""
-        data = load_fdd(self.downlink, self.uplink, rx=range(self.rx), normalize=False, links=links)
-        h = data.h.movedim(2, -2).flatten(-2) if self.wideband else data.h.flatten(1, 2)
-        if (silent := (h == 0).flatten(2).all(2)).any():
-            raise ValueError(
-                f"{self.downlink.files[0]}: link {links[int(silent.nonzero()[0, 0])]} has an "
-                "all-zero sample, which has no direction; leave it out with --links or --snapshots"
-            )
-        h = normalize(h, (-2, -1)).unsqueeze(2)
-        for part in (h if self.experiment.columns else h.squeeze(-1)).split(_BATCH, 1):
-            yield FDDChannels(part, data.covariance)
-
-    def _measure(self, beams: Tensor, h: Tensor, confidence: Tensor | None) -> Tensor:
-        precision = metrics.captured_energy(beams, h)
-        # Each subcarrier is a link of its own, and a channel entry has unit power in the mean.
-        carriers = h.unflatten(-1, (-1, self.rx)).movedim(-2, 0) * h.shape[-2:].numel() ** 0.5
-        efficiency = metrics.spectral_efficiency(beams, carriers, self.efficiency_snr_db).mean(0)
-        confidence = torch.full_like(precision, torch.nan) if confidence is None else confidence
-        return torch.stack([precision, efficiency, confidence], -1).flatten(1, 2)
+    names, own = _methods(methods)
+    rounds = limits.checked_rounds(rounds)
+    limits.check_effort(effort)
+    limits.check_decibels("efficiency_snr_db", efficiency_snr_db)
+    if snr_db is not None:
+        limits.check_decibels("snr_db", snr_db)
+    checks.fraction(option("wrong_reports"), wrong_reports)
+    checks.fraction(option("lost_reports"), lost_reports)
+    data = open_channels(channels, uplink, options)
+    links, snapshots, subcarriers, receivers, antennas = data.shape
+    panel, rx = _panel_and_rx(data, panel, rank, rx)
+    columns = rx * (subcarriers if wideband else 1)
+    experiment = Experiment(
+        methods=(*(name for name in METHODS if name in names), *own),
+        own=own,
+        designs=_designs(designs, data.has_uplink),
+        rounds=rounds,
+        panel=panel,
+        rank=rank,
+        mode=mode,
+        columns=columns if columns > 1 else None,
+        snr_db=snr_db,
+        wrong_reports=wrong_reports,
+        lost_reports=lost_reports,
+        effort=effort,
+        seed=operator.index(seed),  # the generators hash its repr, which differs for NumPy's types
+    )
+    scoring = Scoring(experiment, data, rx, wideband, efficiency_snr_db)
+    total = links * scoring.samples_per_link
+    _log.info(
+        f"{total} channels of {links} link(s), {antennas} antennas; Type-I {panel}, rank {rank}, "
+        f"{len(experiment.codebook)} precoders; seed {seed}\n"
+        f"Read {data.name}: {snapshots} snapshot(s), {subcarriers} subcarrier(s), {receivers} user "
+        f"antenna(s), {'with' if data.has_uplink else 'no'} uplink\n"
+    )
+    limits.check_size(data, experiment, total, scoring.batch_shape)
+    settings = {f.name: getattr(experiment, f.name) for f in fields(experiment) if f.name != "own"}
+    settings |= {"rx": rx, "wideband": wideband, "efficiency_snr_db": efficiency_snr_db, **options}
+    settings |= {"files": data.sources, "has_uplink": data.has_uplink, "version": __version__}
+    if own:  # the printed gains are over the first built-in method that was named
+        settings["baseline"] = next((name for name in names if name not in own), names[0])
+    return EvaluationResults(scoring.run(progress, distributed), settings, data.files)
 
 
-def summarize(scores: Scores) -> list[Row]:
-    """One row a cell, with standard errors over links."""
-    links = {cell: torch.cat(values) for cell, values in scores.per_link.items()}
-    rows: list[Row] = []
-    for (design, method, rounds), values in links.items():
-        row: Row = {"design": design, "method": method, "rounds": rounds}
-        row["precision"], row["precision_error"] = mean_and_error(values[:, 0])
-        row["efficiency"], row["efficiency_error"] = mean_and_error(values[:, 1])
-        spectral = links.get((design, "spectral", rounds))
-        row["gain_over_spectral"], row["gain_error"] = (
-            (None, None) if spectral is None else mean_and_error((values - spectral)[:, 0])
+def _methods(methods: Method | Iterable[Method]) -> tuple[list[str], dict[str, Callable]]:
+    """The names of all methods in the order given, and the user's own by name."""
+    names: list[str] = []
+    own: dict[str, Callable] = {}
+    listed = isinstance(methods, Iterable) and not isinstance(methods, str | Mapping)
+    entries: Any = methods if listed and not callable(methods) else [methods]
+    for entry in entries:
+        if isinstance(entry, str):
+            checks.choice("a method's name", entry, (*METHODS, "all"))
+            names += METHODS if entry == "all" else [entry]
+            continue
+        named = entry if isinstance(entry, Mapping) else {name_of(entry): entry}
+        for name, method in named.items():
+            if not isinstance(name, str) or not callable(method) or isinstance(method, type):
+                raise TypeError(
+                    "methods must hold built-in names, functions, instances of modules, or dicts "
+                    f"from a name to a function or module, found {method!r}"
+                )
+            if name in (*METHODS, PERFECT[1], *own):
+                raise ValueError(
+                    f"the method name {name!r} is taken; name yours with a dict, as in "
+                    "methods=['mle', {'my name': method}]"
+                )
+            names.append(name)
+            own[name] = method
+    if not names:
+        raise ValueError("methods is empty; give at least one")
+    return names, own
+
+
+def _designs(designs: str | Iterable[str] | None, has_uplink: bool) -> tuple[str, ...]:
+    if designs is None:
+        return DESIGNS if has_uplink else ("random",)
+    chosen = tuple(dict.fromkeys([designs] if isinstance(designs, str) else designs))
+    if not chosen:
+        raise ValueError("designs is empty; give at least one, or None for the default")
+    for design in chosen:
+        checks.choice("a design", design, ALL_DESIGNS)
+    if "structured" in chosen and not has_uplink:
+        raise ValueError(
+            f"structured probes need uplink channels; pass {option('uplink')} or --uplink-band"
         )
-        row["confidence"] = None if values[0, 2].isnan() else values[:, 2].mean().item()
-        rows.append(row)
-    return rows
+    return tuple(map(str, chosen))
 
 
-def _rank_and_ranks() -> tuple[int, int]:
-    if not dist.is_available() or not dist.is_torchelastic_launched():
-        return 0, 1
-    return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-
-
-def _gather(done: dict, ranks: int) -> dict:
-    dist.init_process_group("gloo", timeout=timedelta(days=1))  # ranks may finish far apart
-    try:
-        shares: list[dict] = [{}] * ranks
-        dist.all_gather_object(shares, done)
-    finally:
-        dist.destroy_process_group()
-    return {index: result for share in shares for index, result in share.items()}
+def _panel_and_rx(
+    data: ChannelSet, panel: Sequence[int] | None, rank: int, rx: int | None
+) -> tuple[tuple[int, int], int]:
+    *_, receivers, antennas = data.shape
+    if panel is None:
+        panel = (2, 2) if antennas >= 8 else (2, 1) if antennas >= 4 else (1, 1)
+    if not isinstance(panel, Sequence) or len(panel) != 2:
+        raise ValueError(f"panel must be a pair (n1, n2), found {panel!r}")
+    for size in panel:
+        checks.count(f"each size of {option('panel')}", size)
+    n1, n2 = map(int, panel)
+    if (ports := 2 * n1 * n2) > antennas:
+        raise ValueError(
+            f"{data.name}: the panel {n1, n2} has {ports} ports, but the channels have "
+            f"{antennas} base station antenna(s); check {option('panel')} and {option('axes')}"
+        )
+    # At full rank all precoders have the same gain, so the PMI says nothing.
+    users = f"{receivers} user antenna(s),"
+    most = min(ports - 1, receivers)
+    checks.count(f"{option('rank')}, for {ports} ports and {users}", rank, most=most)
+    rx = (data.default_rx or rank) if rx is None else rx
+    checks.count(f"rx= (--rx), at rank {rank} with {users}", rx, rank, receivers)
+    return (n1, n2), int(rx)

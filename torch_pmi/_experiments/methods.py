@@ -1,7 +1,7 @@
 """The methods that ``evaluate`` compares, run on one batch of channels."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -17,6 +17,7 @@ from .._estimators.two_stage import TwoStageEstimator
 from .._feedback import FeedbackSimulator
 from .._prober import AdaptiveProber
 from ..io import FDDChannels
+from .own_methods import Beams, beams_of, call_estimator, call_own
 from .trials import run_trial, seeded
 
 # What each method is told besides the probes, the PMI and the mask.
@@ -30,13 +31,19 @@ _INPUTS = {
     "posterior-cqi": ("covariance", "generator", "cqi"),
 }
 METHODS = (*_INPUTS, "adaptive")
+PMI_ONLY = tuple(method for method in METHODS if not method.endswith("-cqi"))
+POSTERIORS = ("posterior", "posterior-cqi", "adaptive")
 
 Cell = tuple[str, str, int]  # design, method, rounds
+PERFECT: Cell = ("none", "perfect", 0)  # the beams of the true channel
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """The checked options of ``evaluate``. ``own`` holds those ``methods`` that are the user's."""
+
     methods: tuple[str, ...]
+    own: Mapping[str, Callable]
     designs: tuple[str, ...]
     rounds: tuple[int, ...]
     panel: tuple[int, int]
@@ -55,16 +62,16 @@ class Experiment:
 
     @cached_property
     def user(self) -> FeedbackSimulator:
-        return FeedbackSimulator(self.codebook, lost_reports=self.lost_reports, **self._link)
+        return FeedbackSimulator(self.codebook, lost_reports=self.lost_reports, **self._link_model)
 
     @property
-    def _link(self) -> dict:
-        """The posterior is told how bad the link is, but not which reports are wrong."""
+    def _link_model(self) -> dict:
+        """What the simulator and the posterior share: the SNR and the rate of wrong reports."""
         return {"columns": self.columns, "snr_db": self.snr_db, "wrong_reports": self.wrong_reports}
 
     @cached_property
     def _estimators(self) -> dict[str, Callable[..., Estimate]]:
-        posterior = PosteriorEstimator(self.codebook, effort=self.effort, **self._link)
+        posterior = PosteriorEstimator(self.codebook, effort=self.effort, **self._link_model)
         return {
             "two-stage": TwoStageEstimator(self.codebook, columns=self.columns),
             "spectral": SpectralEstimator(self.codebook, columns=self.columns),
@@ -81,7 +88,7 @@ class Experiment:
         pairs += [("adaptive", "adaptive")] * ("adaptive" in self.methods)
         return [(*pair, rounds) for pair in pairs for rounds in self.rounds]
 
-    def run(self, channels: FDDChannels, batch: object) -> Iterator[tuple[Cell, Estimate]]:
+    def run(self, channels: FDDChannels, batch: object) -> Iterator[tuple[Cell, Beams]]:
         """Estimate every cell. The randomness depends only on the seed, ``batch`` and the cell."""
         for design in self.designs if set(self.methods) != {"adaptive"} else ():
             generator = seeded(self.seed, batch, design)
@@ -89,24 +96,26 @@ class Experiment:
             for cell in self.cells:
                 if cell[0] != design:
                     continue
-                trial = full.first(cell[2])
-                known = vars(trial) | vars(trial.feedback)
-                known["generator"] = seeded(self.seed, batch, cell)
-                inputs = {name: known[name] for name in ("mask", *_INPUTS[cell[1]])}
-                yield cell, self._estimators[cell[1]](trial.probes, trial.feedback.pmi, **inputs)
+                _, name, rounds = cell
+                trial = replace(full.first(rounds), generator=seeded(self.seed, batch, cell))
+                if name in self.own:
+                    yield cell, call_own(name, self.own[name], trial)
+                else:
+                    estimator, inputs = self._estimators[name], ("mask", *_INPUTS[name])
+                    yield cell, beams_of(call_estimator(estimator, trial, inputs))
         if "adaptive" in self.methods:
             yield from self._closed_loop(channels, seeded(self.seed, batch, "adaptive"))
 
     def _closed_loop(
         self, channels: FDDChannels, generator: torch.Generator
-    ) -> Iterator[tuple[Cell, Estimate]]:
+    ) -> Iterator[tuple[Cell, Beams]]:
         h, covariance = channels.h, channels.covariance
         covariance = torch.eye(h.shape[3], dtype=h.dtype) if covariance is None else covariance
         prober = AdaptiveProber(
-            self.codebook, covariance, generator=generator, effort=self.effort, **self._link
+            self.codebook, covariance, generator=generator, effort=self.effort, **self._link_model
         )
         for rounds in range(1, max(self.rounds) + 1):
-            reply = self.user(h, prober.probe().unsqueeze(-3), generator)
-            estimate = prober.update(reply.pmi[..., 0], mask=reply.mask[..., 0])
+            reply = self.user.reply(h, prober.probe(), generator)
+            estimate = prober.update(reply.pmi, mask=reply.mask)  # without the CQI
             if rounds in self.rounds:
-                yield ("adaptive", "adaptive", rounds), estimate
+                yield ("adaptive", "adaptive", rounds), beams_of(estimate)

@@ -6,11 +6,10 @@ from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
 from ..io import FDDChannels, load_fdd
 from . import paper_fdd, paper_plots
 from .paper_scaling import gumbel_errors
+from .progress import progress_bar
 from .tables import Row
 from .trials import DESIGNS, held_out_uplink
 
@@ -38,11 +37,15 @@ class Figure:
 
     measure: Callable[..., Iterable[Row]]
     points: Sequence[tuple[object, ...]]
-    plot: Callable[[Path, Sequence[Row]], None]
+    plot: Callable[[Path, Sequence[Row]], object]
 
     def rows(self, label: str, progress: bool) -> list[Row]:
-        points = tqdm(self.points, label, unit="point", disable=not progress)
-        return [row for point in points for row in self.measure(*point)]
+        rows: list[Row] = []
+        with progress_bar(label, len(self.points), progress) as bar:
+            for point in self.points:
+                rows += self.measure(*point)
+                bar.update()
+        return rows
 
 
 def figures(sizes: Sizes, seed: int) -> dict[str, Figure]:

@@ -4,24 +4,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .figures import curve, panels
+from .figures import curve, line_style, panels, shared_legend
 from .paper_fdd import ABLATION_ROUNDS, INITIALIZATIONS, MLE_SETTINGS
 from .paper_scaling import slope
 from .tables import Row
 from .trials import DESIGNS
 
-# Dashed as in the paper's own setting, solid where this library tunes or differs.
+# Dashed lines have the paper's settings; solid ones are tuned, or this library's defaults.
 _METHODS: dict[str, dict[str, Any]] = {
-    "spectral": {"color": "0.7", "linewidth": 4},  # wide, as the paper's MLE can lie on top of it
-    "AM (paper)": {"color": "C0", "ls": "--"},
-    "AM (tuned)": {"color": "C0"},
-    "subspace AM (tuned)": {"color": "C9"},
-    "better flow (oracle)": {"color": "C2", "ls": "--"},
-    "MLE (paper)": {"color": "C3", "ls": "--"},
-    "MLE (default)": {"color": "C3"},
+    "spectral": {"color": "0.7", "linewidth": 4, "marker": ""},  # wide: MLE (paper) can cover it
+    "AM (paper)": {"color": "C0", "ls": "--", "marker": "s"},
+    "AM (tuned)": {"color": "C0", "marker": "D"},
+    "subspace AM (tuned)": {"color": "C9", "marker": "v"},
+    "better flow (oracle)": {"color": "C2", "ls": "--", "marker": "^"},
+    "MLE (paper)": {"color": "C3", "ls": "--", "marker": "x"},
+    "MLE (default)": {"color": "C3", "marker": "o"},
 }
 _LINES = {"paper": "--", "default": "-"}
-_GAIN = "beam precision over the spectral method"
+_GAIN = "gain in precision over spectral"
 _REFERENCES = {
     "squared_error": {"cramer_rao": "Cramér–Rao bound", "local_error_rate": "local rate, C = 1"},
     "excess_risk": {"efficient_risk": "(2d − 1) / 2T", "local_risk_rate": "local rate, C = 1"},
@@ -36,10 +36,10 @@ def plot_methods(path: Path, rows: Sequence[Row]) -> None:
             for method, style in _METHODS.items():
                 own = _where(rows, design=design, method=method)
                 _curve(panel, own, "rounds", "precision", label=method, **style)
-            panel.set(title=f"{design} probes", xlabel="rounds T")
+            panel.set(title=f"{design} probes, the first from the uplink", xlabel="rounds T")
             panel.locator_params("x", integer=True)
         axes[0].set_ylabel("beam precision")
-        axes[1].legend(fontsize="small", loc="lower right", framealpha=1)
+        shared_legend(axes)
 
 
 def plot_temperature(path: Path, rows: Sequence[Row]) -> None:
@@ -49,22 +49,24 @@ def plot_temperature(path: Path, rows: Sequence[Row]) -> None:
             for solver, style in _LINES.items():
                 own = _where(rows, rounds=rounds, solver=solver)
                 label = f"T = {rounds}, {solver} solver"
-                _curve(panel, own, "tau", "over_spectral", color=f"C{index}", ls=style, label=label)
+                look = line_style(index) | {"linestyle": style}
+                _curve(panel, own, "tau", "over_spectral", label=label, **look)
         panel.set(title="structured probes, unit ball", xlabel="τ", xscale="log", ylabel=_GAIN)
-        panel.legend(fontsize="small")
+        panel.legend()
 
 
 def plot_initialization(path: Path, rows: Sequence[Row]) -> None:
     with panels(path, 2) as axes:
         for panel, setting in zip(axes, MLE_SETTINGS, strict=True):
             panel.axhline(0, color="black", linewidth=0.8)
-            for init in INITIALIZATIONS:
+            for index, init in enumerate(INITIALIZATIONS):
                 own = _where(rows, setting=setting, init=init)
-                _curve(panel, own, "rounds", "over_spectral", label=f"{init} start")
+                look = line_style(index) | {"label": f"{init} start"}
+                _curve(panel, own, "rounds", "over_spectral", **look)
             panel.set(title=f"structured probes, MLE ({setting})", xlabel="rounds T")
             panel.locator_params("x", integer=True)
         axes[0].set_ylabel(_GAIN)
-        axes[1].legend(fontsize="small")
+        shared_legend(axes)
 
 
 def plot_scaling(path: Path, rows: Sequence[Row], x: str) -> None:
@@ -79,7 +81,7 @@ def plot_scaling(path: Path, rows: Sequence[Row], x: str) -> None:
             panel.set(title=f"Gumbel model, {title}", xlabel=x, ylabel=y.replace("_", " "))
             panel.set_xticks(values, map(str, values))
             panel.set_xticks([], minor=True)
-            panel.legend(fontsize="small")
+            panel.legend()
 
 
 def _curve(panel: Any, rows: Sequence[Row], x: str, y: str, **style: Any) -> None:

@@ -16,7 +16,7 @@ from .tables import Row
 from .trials import seeded
 
 TAU = 0.1
-RADIUS = 2.0  # of unit channels; on the boundary the constraint would give the norm away
+RADIUS = 2.0  # above the channels' norm of 1, so that the constraint does not reveal that norm
 _CHANNELS_AT_ONCE = 20
 
 
@@ -29,7 +29,7 @@ def gumbel_errors(antennas: int, rounds: int, channels: int, seed: int) -> Itera
         for h in normalize(directions).split(_CHANNELS_AT_ONCE)
     ]
     error, risk, bound = (torch.cat(part) for part in zip(*parts, strict=True))
-    # The proved constants carry exp(±2R²/τ), so take the order that the paper gives for them.
+    # The proved κ⁻ has a factor exp(−2R²/τ), which is 1e-35 here. Use its order, spread / d².
     kappa = theory.codebook_spread(codebook).item() / antennas**2
     yield {
         "antennas": antennas,

@@ -1,15 +1,37 @@
-"""Result files. Each is written atomically and carries a format version."""
+"""Rows of results as text tables, and as files that are atomic and carry a format version."""
 
 import csv
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..io._atomic import atomic_path
 
 FORMAT_VERSION = 1
 
-Row = dict[str, str | int | float | None]
+Row = dict[str, Any]  # text, numbers and None
+
+
+def format_table(title: str, lines: Sequence[Sequence[str]]) -> str:
+    """The title above left-aligned columns. The first line is the header."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    padded = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join([title, *padded])
+
+
+def format_mean(mean: float, error: float | None, digits: int = 3) -> str:
+    return f"{mean:.{digits}f}" + ("" if error is None else f" ± {error:.{digits}f}")
+
+
+def write_results(
+    path: Path, rows: Sequence[Row], settings: Mapping[str, object], source: str
+) -> None:
+    """CSV with the name of the data in each row, or JSON with all settings, by the extension."""
+    if path.suffix.lower() == ".csv":
+        write_csv(path, [row | {"source": source} for row in rows])
+    else:
+        write_json(path, rows, settings)
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:

@@ -1,4 +1,4 @@
-"""Probing a set of channels by one of the paper's designs."""
+"""Probing a set of channels with probes that are fixed in advance."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -11,25 +11,50 @@ from .._core.linalg import normalize
 from .._feedback import Feedback, FeedbackSimulator
 from ..io import ChannelDataset, FDDChannels, bundled_path
 
-DESIGNS = ("random", "structured")
+DESIGNS = ("random", "structured")  # the paper's: both start with a probe from the uplink
+ALL_DESIGNS = (*DESIGNS, "haar")  # "haar" is random from the first round on
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What the base station has. The true channels are kept apart, so no method can see them."""
+    """What the base station knows about a batch of channels. It never holds the channels.
+
+    The leading axes ``...`` are ``(link, sample, 1)``, where a link's samples are its snapshots
+    and subcarriers. ``covariance`` and ``basis`` have size 1 on the sample axis.
+
+    Attributes:
+        probes: ``(..., T, d, p)``.
+        feedback: the ``pmi``, the ideal ``cqi`` and the ``mask`` of each round, ``(..., T)``.
+        covariance: ``(..., d, d)`` from the uplink, or None without one.
+        basis: its p dominant eigenvectors ``(..., d, p)``, or None.
+        codebook: ``(N, p, rank)``.
+        columns: the columns of a matrix channel, or None for vectors.
+        generator: for a method's own random numbers; it follows the experiment's seed.
+    """
 
     probes: Tensor
     feedback: Feedback
     covariance: Tensor | None
     basis: Tensor | None
+    codebook: Tensor
+    columns: int | None = None
+    generator: torch.Generator | None = None
 
     def first(self, rounds: int) -> "Trial":
-        reports = Feedback(*(field[..., :rounds] for field in vars(self.feedback).values()))
-        return replace(self, probes=self.probes[..., :rounds, :, :], feedback=reports)
+        """A copy of the first ``rounds`` rounds, which shares no memory with this trial."""
+        reports = (self.feedback.pmi, self.feedback.cqi, self.feedback.mask)
+        return replace(
+            self,
+            probes=self.probes[..., :rounds, :, :].clone(),
+            feedback=Feedback(*(field[..., :rounds].clone() for field in reports)),
+            covariance=None if self.covariance is None else self.covariance.clone(),
+            basis=None if self.basis is None else self.basis.clone(),
+            codebook=self.codebook.clone(),
+        )
 
 
 def seeded(*key: object) -> torch.Generator:
-    """A generator for one part of an experiment, whatever other parts run and in what order."""
+    """A generator seeded by ``key``, so that a part's draws do not depend on which others run."""
     digest = hashlib.sha256(repr(key).encode()).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest[:7], "big"))
 
@@ -42,12 +67,12 @@ def run_trial(
     generator: torch.Generator,
     panel: tuple[int, int] = (2, 2),
 ) -> Trial:
-    """Draw "random" or "structured" probes for each channel and collect the user's reports."""
+    """Draw probes of one of ``ALL_DESIGNS`` for each channel and collect the user's reports."""
     batch, antennas, ports = channels.h.shape[:3], channels.h.shape[3], 2 * panel[0] * panel[1]
     basis = first = None
     if channels.covariance is not None:
         basis = uplink.subspace(channels.covariance, ports)
-        first = probing.type1_compatible(basis, *panel)
+        first = probing.type1_compatible(basis, *panel) if design in DESIGNS else None
     probes, reports = [], []
     for index in range(rounds):  # round by round, so that early rounds do not depend on `rounds`
         if design == "structured" and basis is not None:
@@ -57,9 +82,12 @@ def run_trial(
         if index == 0 and first is not None:
             probe = first.unsqueeze(-3).expand_as(probe)
         probes.append(probe)
-        reports.append(vars(user(channels.h, probe, generator)).values())
+        reply = user(channels.h, probe, generator)
+        reports.append((reply.pmi, reply.cqi, reply.mask))
     feedback = Feedback(*(torch.cat(field, -1) for field in zip(*reports, strict=True)))
-    return Trial(torch.cat(probes, -3), feedback, channels.covariance, basis)
+    assert user.codebook is not None
+    sent = torch.cat(probes, -3)
+    return Trial(sent, feedback, channels.covariance, basis, user.codebook, user.columns)
 
 
 def held_out_uplink() -> FDDChannels:

@@ -1,0 +1,83 @@
+"""The channels of an evaluation, in files or in memory, read a few links at a time."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.linalg import normalize
+from ..io import FDDChannels, load_fdd
+from ..io._fdd import open_pair
+
+
+class StoredChannels:
+    """Channels that ``load_fdd`` can read. ``shape`` is (link, snapshot, subcarrier, rx, tx)."""
+
+    default_rx: int | None = None  # as many antennas as the rank
+
+    def __init__(self, downlink: Any, uplink: Any, options: dict[str, Any]) -> None:
+        self._bands = down, up = open_pair(downlink, uplink, options)
+        self.shape, self.has_uplink = down.shape, up is not None
+        self.name = "the bundled channels" if downlink is None else down.name
+        self.sources = ["bundled"] if downlink is None else [*map(str, down.files)] or ["array"]
+        self.files: tuple[Path, ...] = (*down.files, *(() if up is None else up.files))
+
+    def read(self, links: range, rx: int, unit_norm: bool) -> FDDChannels:
+        """These links at the first ``rx`` antennas, ``(link, snapshot, subcarrier, d, rx)``."""
+        return load_fdd(*self._bands, rx=range(rx), normalize=unit_norm, links=links)
+
+
+class LoadedChannels:
+    """What ``load_fdd`` returned, with the attributes of :class:`StoredChannels`."""
+
+    def __init__(self, channels: FDDChannels) -> None:
+        h, covariance = channels.h, channels.covariance
+        checks.complex_tensor("channels.h", h, "d")
+        if h.ndim not in (4, 5) or h.numel() == 0:
+            raise ValueError(
+                "channels.h must have shape (link, snapshot, subcarrier, d[, rx]) and hold a "
+                f"channel, found {tuple(h.shape)}; insert axes of size 1 where it has none"
+            )
+        self._h = h.detach() if h.ndim == 5 else h.detach().unsqueeze(-1)
+        links, snapshots, subcarriers, d, rx = self._h.shape
+        self._covariance = None if covariance is None else _for_each_link(covariance, links, d)
+        self.shape, self.has_uplink = (links, snapshots, subcarriers, rx, d), covariance is not None
+        self.name, self.sources, self.default_rx = "the loaded channels", ["array"], rx
+        self.files: tuple[Path, ...] = ()
+
+    def read(self, links: range, rx: int, unit_norm: bool) -> FDDChannels:
+        rows = slice(links.start, links.stop)
+        h = self._h[rows, ..., :rx].cpu()
+        covariance = None if self._covariance is None else self._covariance[rows].cpu()
+        # Experiments run in single precision, whose range raw values can exceed: scale them first.
+        if h.dtype != torch.complex64:
+            h = normalize(h, (-2, -1) if unit_norm else (2, 3, 4)).to(torch.complex64)
+        if covariance is not None and covariance.dtype != torch.complex64:
+            covariance = checks.covariance(covariance).to(torch.complex64)
+        return FDDChannels(h, covariance)
+
+
+ChannelSet = StoredChannels | LoadedChannels
+
+
+def open_channels(channels: Any, uplink: Any, options: dict[str, Any]) -> ChannelSet:
+    if not isinstance(channels, FDDChannels):
+        return StoredChannels(channels, uplink, options)
+    if given := [*options, *(() if uplink is None else ["uplink"])]:
+        raise TypeError(
+            f"evaluate takes no {', '.join(given)} for channels that are loaded already; "
+            "options for reading go to load_fdd"
+        )
+    return LoadedChannels(channels)
+
+
+def _for_each_link(covariance: Tensor, links: int, d: int) -> Tensor:
+    checks.complex_tensor("channels.covariance", covariance, "d, d")
+    if covariance.shape not in ((links, 1, 1, d, d), (1, 1, 1, d, d), (d, d)):
+        raise ValueError(
+            f"channels.covariance must have shape {links, 1, 1, d, d}, or {d, d} for all links, "
+            f"found {tuple(covariance.shape)}"
+        )
+    return covariance.detach().expand(links, 1, 1, d, d)
