@@ -11,6 +11,7 @@ from ..io import ChannelDataset
 from ..io._atomic import atomic_path
 from ..io._fdd import DOWNLINK, UPLINK
 from ..io._hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from ..io._source import ATTRIBUTES
 from . import file_options
 
 
@@ -45,8 +46,9 @@ def run(args: argparse.Namespace) -> None:
 def _write(file: h5py.File, name: str, data: ChannelDataset) -> None:
     target = file.create_dataset(name, data.shape, np.complex64, chunks=(1, *data.shape[1:]))
     target.attrs["axes"] = "link snapshot subcarrier rx tx"
-    if data.center_frequency is not None:
-        target.attrs["center_frequency"] = data.center_frequency
+    for attribute in ATTRIBUTES:
+        if (value := getattr(data, attribute)) is not None:
+            target.attrs[attribute] = value
     done = 0
     with tqdm(total=len(data), desc=name, unit="link", disable=None) as bar:
         for piece in data._pieces(range(len(data))):

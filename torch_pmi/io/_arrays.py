@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ._discovery import REAL_CURE, elements, only_candidate, split_axes, stated_axes
+from ._discovery import REAL_CURE, elements, split_axes, stated_axes, stated_number
 from ._errors import ChannelFileError, axis_names_hint, check_size, listing, option
 from ._nodes import Array, Cell, File, Node, Struct, Unreadable, descend, to_complex
 from ._selection import Indices, cover
-from ._source import LINK_AXES, PIECE_BYTES, Options, Shape, Source
+from ._source import ATTRIBUTES, LINK_AXES, PIECE_BYTES, Options, Shape, Source
 
 _AXES = ("link", *LINK_AXES, "complex")
 
 
 class ArraySource(Source):
-    def __init__(self, path: Path, file: File, options: Options) -> None:
+    def __init__(
+        self, path: Path | str, file: File, options: Options, variable: str | Sequence[str]
+    ) -> None:
         self.path, self.options, self.from_matlab = path, options, file.from_matlab
-        variable = options.variable or only_candidate(file, options.axes)
         self.names = tuple(map(str, np.ravel(variable)))
         if len(self.names) not in (1, 2) or len(set(self.names)) < len(self.names):
             raise ChannelFileError(
@@ -50,6 +51,8 @@ class ArraySource(Source):
         self.picks: dict[Shape, dict[str | None, Indices]] = {}
         if isinstance(parts[0], Array):
             self._plan_reads(parts[0], sizes[shapes[0]])
+        for name in ATTRIBUTES:
+            setattr(self, name, stated_number(trails[0], name))
 
     def _parse_axes(self, axes: str | Sequence[str] | None, shape: Shape) -> list[str]:
         allowed = _AXES[1:] if self.is_cell else _AXES
@@ -112,9 +115,6 @@ class ArraySource(Source):
         check_size("one link as stored", self.link_bytes, self.options.max_bytes)
         if array.chunks:
             self.chunk_links = dict(zip(sizes, array.chunks, strict=True)).get("link", 1)
-        frequency = np.ravel(array.attrs.get("center_frequency", []))
-        if frequency.size and frequency.dtype.kind in "iuf" and np.isfinite(frequency[0]):
-            self.center_frequency = float(frequency[0])
 
     def _picks(self, shape: Shape, links: Indices) -> dict[str | None, Indices]:
         if shape not in self.picks:

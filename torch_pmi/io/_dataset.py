@@ -3,7 +3,7 @@
 import math
 import operator
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
@@ -15,11 +15,15 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from ._arrays import ArraySource
+from ._discovery import only_candidate
 from ._errors import MAX_BYTES, ChannelFileError, check_size, naming, option
 from ._formats import Paths, list_files, open_file
+from ._memory import NAME, MemorySource, is_array
 from ._paths import PathSource, gigahertz, holds_paths
 from ._selection import Indices, Selection, as_array, as_range, resolve
 from ._source import Options, Shape, Source
+
+Channels = Paths | np.ndarray | Tensor
 
 READ_BYTES = 192 * 2**20
 _OPEN_FILES = 4  # few, because each MAT v5 or .npz file keeps a whole variable in memory
@@ -32,7 +36,7 @@ class ChannelDataset(Dataset[Tensor]):
     ``(snapshot, subcarrier, rx, tx)``. A slice or a list of indices adds a leading link axis.
 
     Args:
-        path: a file, a folder, or a list of them, read as one set.
+        path: a file, a folder, or a list of them, read as one set; or an array or tensor.
         variable: a name, a dotted path into a struct, or a pair (real part, imaginary part).
             Optional where the file has one complex candidate.
         axes: names out of ``link snapshot subcarrier rx tx complex``, in MATLAB's order for MAT
@@ -51,6 +55,9 @@ class ChannelDataset(Dataset[Tensor]):
         files: the files of the set, in order; none for an array.
         name: what messages call the set: its first file, or "the array".
         center_frequency: in Hz, or None if the file does not say.
+        snapshot_interval: the seconds between the selected snapshots, or None if the file does
+            not say or they are not evenly spaced.
+        speed: of the users in m/s, or None if the file does not say.
 
     Example:
         >>> from torch_pmi.io import ChannelDataset, bundled_path
@@ -61,7 +68,7 @@ class ChannelDataset(Dataset[Tensor]):
 
     def __init__(
         self,
-        path: Paths,
+        path: Channels,
         variable: str | Sequence[str] | None = None,
         axes: str | Sequence[str] | None = None,
         band: int | None = None,
@@ -81,24 +88,41 @@ class ChannelDataset(Dataset[Tensor]):
         options = Options(
             variable, axes, band, bandwidth, carriers, selections, int(max_bytes), allow_external
         )
-        self.files = tuple(list_files(path))
-        self.name = str(self.files[0])
+        self.files = () if is_array(path) else tuple(list_files(path))  # type: ignore[arg-type]
         self._check = check
         self._attached: dict[int, object] = {}
         self._process = os.getpid()
         self._sources: list[Source] = []
         self._stamps = []
+        if not self.files:
+            with naming(NAME):
+                self._sources.append(MemorySource(path, options))
         for each in self.files:
             with naming(each), closing(open_file(each, options.max_bytes, allow_external)) as file:
-                kind = PathSource if variable is None and holds_paths(file) else ArraySource
-                self._sources.append(kind(each, file, options))
+                if variable is None and holds_paths(file):
+                    self._sources.append(PathSource(each, file, options))
+                else:
+                    found = variable or only_candidate(file, axes)
+                    self._sources.append(ArraySource(each, file, options, found))
                 self._stamps.append(_stamp(each))
         self._starts = np.cumsum([0, *(source.size for source in self._sources)])
-        with naming(self.files[0]):
+        with naming(self.name):
             self._links = resolve(links, int(self._starts[-1]), "links")
         self._refuse_both_directions()
         self.center_frequency = self._common_frequency()
         self.shape = (len(self._links), *self._common_shape())
+
+    @property
+    def name(self) -> str:
+        return str(self._sources[0].path)
+
+    @property
+    def snapshot_interval(self) -> float | None:
+        return _agreed(map(_selected_interval, self._sources))
+
+    @property
+    def speed(self) -> float | None:
+        return _agreed(source.speed for source in self._sources)
 
     def _refuse_both_directions(self) -> None:
         """Each file finds its own variable, so a folder could mix H_dl with H_ul unnoticed."""
@@ -142,7 +166,7 @@ class ChannelDataset(Dataset[Tensor]):
                             f"with {option('snapshots')}, or {_LEAVE_OUT}"
                         )
                 if not common:
-                    common, first = shape, f"link {link} of {source.path.name}"
+                    common, first = shape, f"link {link} of {Path(source.path).name}"
         return common
 
     def __len__(self) -> int:
@@ -153,13 +177,14 @@ class ChannelDataset(Dataset[Tensor]):
             raise TypeError("only links are indexed here: write data[i][j] or data[[i, j]]")
         if isinstance(index, slice) and not range(len(self))[index]:
             return torch.empty(0, *self.shape[1:], dtype=torch.complex64)
+        if isinstance(index, Tensor):
+            index = index.numpy(force=True)
         if not isinstance(index, slice) and np.ndim(index) == 0:
             position = operator.index(index)  # type: ignore[arg-type]
             if not -len(self) <= position < len(self):
                 raise IndexError(f"link {position} is out of range for {len(self)} links")
             return self[[position]][0]
-        selection = index.numpy() if isinstance(index, Tensor) else index
-        positions = resolve(selection, len(self), "links")
+        positions = resolve(index, len(self), "links")
         result, filled = np.empty((len(positions), *self.shape[1:]), np.complex64), 0
         for piece in self._pieces(positions):
             result[filled : filled + len(piece)] = piece
@@ -172,7 +197,7 @@ class ChannelDataset(Dataset[Tensor]):
 
     def __repr__(self) -> str:
         more = f" and {len(self.files) - 1} more" if len(self.files) > 1 else ""
-        return f"ChannelDataset({self.files[0].name!r}{more}, shape={self.shape})"
+        return f"ChannelDataset({Path(self.name).name!r}{more}, shape={self.shape})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_attached": {}}
@@ -219,18 +244,28 @@ class ChannelDataset(Dataset[Tensor]):
         attached = self._attached.pop(file, None)
         if attached is None:
             source = self._sources[file]
-            options = source.options
-            if _stamp(source.path) != self._stamps[file]:
+            if self.files and _stamp(self.files[file]) != self._stamps[file]:
                 raise ChannelFileError("has changed since the dataset was made; make it again")
-            attached = source.attach(
-                open_file(source.path, options.max_bytes, options.allow_external)
-            )
+            attached = source.attach(source.open())
         recent = list(self._attached.items())[1 - _OPEN_FILES :]
         self._attached = dict([*recent, (file, attached)])
         return attached
 
 
 _LEAVE_OUT = f"leave it out with {option('links')}"
+
+
+def _agreed(values: Iterable[float | None]) -> float | None:
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+def _selected_interval(source: Source) -> float | None:
+    if not source.snapshot_interval:
+        return None
+    snapshots = as_array(source.options.picks(max(source.shapes))[0])
+    step = _agreed(np.diff(snapshots).tolist() or [1])
+    return source.snapshot_interval * step if step and step > 0 else None
 
 
 def _stamp(path: Path) -> tuple[int, int]:

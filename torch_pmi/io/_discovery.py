@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ._errors import ChannelFileError, listing, option
 from ._nodes import Array, Cell, File, Node, Struct, Unreadable, as_text, descend, walk
 
@@ -29,6 +31,16 @@ def stated_axes(trail: list[Node]) -> str | None:
         if words and all(isinstance(word, str) for word in words):
             # A cell of names is a list of axes; in a struct array each element repeats the text.
             return as_text(list(dict.fromkeys(map(str, words))))
+    return None
+
+
+def stated_number(trail: list[Node], name: str) -> float | None:
+    """The attribute that is nearest to the last node of `trail`, if it is one finite number."""
+    for node in reversed(trail):
+        if isinstance(node, Array | Struct) and name in node.attrs:
+            values = np.ravel(node.attrs[name])
+            known = values.size and values.dtype.kind in "iuf" and (values == values[0]).all()
+            return float(values[0]) if known and 0 <= values[0] < np.inf else None
     return None
 
 

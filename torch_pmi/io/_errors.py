@@ -19,7 +19,7 @@ class MissingFileError(ChannelFileError, FileNotFoundError):
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Turn whatever goes wrong while reading `path` into one line that starts with its name."""
     try:
         yield

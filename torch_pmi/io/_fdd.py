@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ._dataset import ChannelDataset
+from ._dataset import ChannelDataset, Channels
 from ._errors import MAX_BYTES, ChannelFileError, naming, option
-from ._formats import Paths, list_files, open_file
+from ._formats import list_files, open_file
+from ._memory import is_array
 from ._paths import PathSource
 from ._selection import Indices, Selection, as_array, resolve
 
@@ -49,8 +50,8 @@ def bundled_path(name: str = "uma_fdd") -> Path:
 
 
 def load_fdd(
-    downlink: Paths | ChannelDataset | None = None,
-    uplink: Paths | ChannelDataset | None = None,
+    downlink: Channels | ChannelDataset | None = None,
+    uplink: Channels | ChannelDataset | None = None,
     *,
     rx: int | Sequence[int] = 0,
     normalize: bool = True,
@@ -61,8 +62,9 @@ def load_fdd(
     """Read downlink channel vectors and the uplink covariances of the same links.
 
     Args:
-        downlink, uplink: paths, or datasets for any two variables, bands or files. A lone path
-            that holds ``H_dl`` and ``H_ul`` gives both. The default is the bundled file.
+        downlink, uplink: paths, arrays, tensors, or datasets for any two variables or bands. A
+            lone path that holds ``H_dl`` and ``H_ul`` gives both. The default is the
+            bundled file.
         rx: the user's antenna, or a sequence of them for a matrix-valued channel.
         normalize: scale each channel to unit (Frobenius) norm. The covariance keeps the file's
             scale, unless that is beyond single precision: then it gets unit trace.
@@ -77,7 +79,7 @@ def load_fdd(
         (torch.Size([10, 4, 2, 32]), torch.Size([10, 1, 1, 32, 32]))
     """
     down, up = open_pair(downlink, uplink, options)
-    with naming(down.files[0]):
+    with naming(down.name):
         positions = resolve(links, len(down), "links")
         antennas = as_array(resolve(rx, down.shape[3], "rx"))
     total = len(positions) * (1 if up is None else 2)
@@ -88,8 +90,8 @@ def load_fdd(
 
 
 def open_pair(
-    downlink: Paths | ChannelDataset | None,
-    uplink: Paths | ChannelDataset | None,
+    downlink: Channels | ChannelDataset | None,
+    uplink: Channels | ChannelDataset | None,
     options: dict[str, Any],
     uplink_options: dict[str, Any] | None = None,
 ) -> tuple[ChannelDataset, ChannelDataset | None]:
@@ -105,7 +107,10 @@ def open_pair(
             f"pass {', '.join(options)} to ChannelDataset: these bands are open already"
         )
     own = dict(uplink_options or {})
-    if not isinstance(downlink, ChannelDataset):
+    shared = {name: value for name, value in options.items() if name not in _DOWNLINK_ONLY}
+    if is_array(downlink):
+        downlink = ChannelDataset(downlink, **options)
+    elif not isinstance(downlink, ChannelDataset):
         files = list_files(bundled_path() if downlink is None else downlink)
         names = _top_level_names(files[0], options)
         variable = options.get("variable") or (DOWNLINK if DOWNLINK in names else None)
@@ -120,14 +125,14 @@ def open_pair(
             )
         return downlink, None
     if not isinstance(uplink, ChannelDataset):
-        files = list_files(uplink)
-        if UPLINK in _top_level_names(files[0], options):
-            own.setdefault("variable", UPLINK)
-        elif tuple(files) != downlink.files:
-            own.setdefault("variable", options.get("variable"))
-        shared = {name: value for name, value in options.items() if name not in _DOWNLINK_ONLY}
+        if not is_array(uplink):
+            uplink = files = list_files(uplink)
+            if UPLINK in _top_level_names(files[0], options):
+                own.setdefault("variable", UPLINK)
+            elif tuple(files) != downlink.files:
+                own.setdefault("variable", options.get("variable"))
         try:
-            uplink = ChannelDataset(files, **{**shared, **own})
+            uplink = ChannelDataset(uplink, **{**shared, **own})
         except ChannelFileError as error:
             raise type(error)(f"uplink {_uplink_flags(str(error))}") from None
     _check_pair(downlink, uplink)
@@ -148,15 +153,15 @@ def _top_level_names(path: Path, options: dict[str, Any]) -> set[str]:
 def _check_pair(down: ChannelDataset, up: ChannelDataset) -> None:
     if down.shape[4] != up.shape[4] and down.shape[4] == up.shape[3]:
         raise ChannelFileError(
-            f"{up.files[0]}: the uplink has the {down.shape[4]} base station antennas as rx, but "
+            f"{up.name}: the uplink has the {down.shape[4]} base station antennas as rx, but "
             "in both bands they must be tx; swap rx and tx in axes= of its ChannelDataset "
             "(--uplink-axes), or for path coefficients save the uplink with the ends swapped"
         )
     for axis, what in ((0, "links"), (4, "base station antennas (tx)")):
         if down.shape[axis] != up.shape[axis]:
             raise ChannelFileError(
-                f"{up.files[0]}: the uplink has {up.shape[axis]} {what}, but the downlink in "
-                f"{down.files[0].name} has {down.shape[axis]}; the two must match"
+                f"{up.name}: the uplink has {up.shape[axis]} {what}, but the downlink in "
+                f"{Path(down.name).name} has {down.shape[axis]}; the two must match"
             )
     if down.files != up.files or len(down.files) > 1:
         return
@@ -166,7 +171,7 @@ def _check_pair(down: ChannelDataset, up: ChannelDataset) -> None:
         pairs = zip(down._links, up._links, strict=True)
         if len({first.links[i].slot - second.links[j].slot for i, j in pairs}) > 1:
             raise ChannelFileError(
-                f"{up.files[0]}: the two bands leave different slots empty, so their links do "
+                f"{up.name}: the two bands leave different slots empty, so their links do "
                 "not pair up; open each as a ChannelDataset whose links= selects the same users"
             )
 
@@ -195,7 +200,8 @@ def _downlink_vectors(
                 index, snapshot, subcarrier = (norms == 0).nonzero()[0, :3].tolist()
                 link = data._link_numbers(positions[rows])[index]
                 raise ChannelFileError(
-                    f"{data.files[data._file_of(link)]}: link {link} is all zero at snapshot "
+                    f"{data._sources[data._file_of(link)].path}: link {link} is all zero "
+                    "at snapshot "
                     f"{snapshot}, subcarrier {subcarrier}, so it has no direction; leave it out "
                     f"with {option('links')} or {option('snapshots')}"
                 )

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
 from ._errors import ChannelFileError, option
 
-Selection = int | slice | Sequence[int] | np.ndarray | None
+Selection = int | slice | Sequence[int] | np.ndarray | Tensor | None
 Indices = range | np.ndarray
 
 
@@ -19,6 +20,8 @@ def resolve(selection: Selection, size: int, name: str) -> Indices:
         except (TypeError, ValueError) as error:
             raise ChannelFileError(f"{option(name)} is {selection}: {error}") from None
     else:
+        if isinstance(selection, Tensor):
+            selection = selection.numpy(force=True)  # it may be on a GPU
         indices = np.atleast_1d(np.asarray(selection))
         if indices.size and (indices.ndim > 1 or indices.dtype.kind not in "iu"):
             raise ChannelFileError(f"{option(name)} must be whole numbers, got {selection!r}")

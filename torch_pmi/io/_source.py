@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ._errors import ChannelFileError, option
+from ._formats import open_file
 from ._nodes import File
 from ._selection import Indices, Selection, resolve
 
 LINK_AXES = ("snapshot", "subcarrier", "rx", "tx")
+ATTRIBUTES = ("center_frequency", "snapshot_interval", "speed")  # in Hz, s and m/s
 PIECE_BYTES = 2**22  # converted and checked at once, while it is in the processor's cache
 
 Shape = tuple[int, ...]
@@ -44,11 +46,16 @@ class Options:
 class Source(ABC):
     """The links of one file. It holds no open file, so it can be sent to other processes."""
 
-    path: Path
+    path: Path | str  # or what messages call an array
     options: Options
     size: int
     shapes: list[Shape]  # of each link before any selection; just one if they cannot differ
     center_frequency: float | None = None
+    snapshot_interval: float | None = None
+    speed: float | None = None
+
+    def open(self) -> File:
+        return open_file(Path(self.path), self.options.max_bytes, self.options.allow_external)
 
     @abstractmethod
     def attach(self, file: File) -> object:

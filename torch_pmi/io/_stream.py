@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from ._dataset import READ_BYTES, ChannelDataset
+from ._dataset import READ_BYTES, ChannelDataset, Channels
 
 
 class ChannelStream(IterableDataset[Tensor]):
@@ -21,13 +21,14 @@ class ChannelStream(IterableDataset[Tensor]):
     every epoch, so this holds however the ranks are seeded. Shares differ by at most one link.
 
     Args:
-        dataset: the links to stream.
+        dataset: the links to stream: a dataset, or a path, array or tensor to make one from.
         shuffle: visit the chunks in random order, and mix their links in a buffer.
         generator: seeds the shuffle once, here. Call :meth:`set_epoch` for a new order.
         buffer_bytes: the size of that buffer, in each worker.
         read_bytes: the most to read at once. If the links that share a chunk take more than
             this, the chunk is unpacked more than once.
         rank, world_size: by default those of ``torch.distributed``, if it is initialised.
+        options: arguments of :class:`ChannelDataset`, for a path, array or tensor.
 
     Example:
         >>> from torch_pmi.io import ChannelDataset, ChannelStream, bundled_path
@@ -38,7 +39,7 @@ class ChannelStream(IterableDataset[Tensor]):
 
     def __init__(
         self,
-        dataset: ChannelDataset,
+        dataset: ChannelDataset | Channels,
         *,
         shuffle: bool = False,
         generator: torch.Generator | None = None,
@@ -46,9 +47,12 @@ class ChannelStream(IterableDataset[Tensor]):
         read_bytes: int = READ_BYTES,
         rank: int | None = None,
         world_size: int | None = None,
+        **options: Any,
     ) -> None:
         if not isinstance(dataset, ChannelDataset):
-            raise TypeError(f"dataset must be a ChannelDataset, got {type(dataset).__name__}")
+            dataset = ChannelDataset(dataset, **options)
+        elif options:
+            raise TypeError(f"ChannelStream takes no {', '.join(options)} with a ChannelDataset")
         if min(buffer_bytes, read_bytes) <= 0:
             raise ValueError(
                 f"buffer_bytes and read_bytes must be positive, got {buffer_bytes} and {read_bytes}"
