@@ -13,7 +13,8 @@ import torch_pmi as tp
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"_core", "codebooks"},
+    {"_core"},
+    {"codebooks"},
     {"metrics", "probing", "uplink", "_solvers"},
     {"_probe_choice"},
     {"_layer", "_sampler", "_feedback", "_estimators", "training"},

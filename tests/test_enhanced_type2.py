@@ -100,6 +100,16 @@ def test_every_configuration_gives_a_valid_report(generator):
         check_against_the_standard(report, n1, n2, combination, subbands)
 
 
+def test_the_formula_gives_the_published_example_of_nr_csi_pmi():
+    k2, k3, c = np.zeros((3, 8, 5), int)
+    sent = [1, 0, 2, 3, 4], [0, 1, 2, 3, 4]
+    k2[sent], k3[sent], c[sent] = [7, 5, 1, 3, 4], 1, [0, 11, 10, 15, 12]
+    n = [(2, 1), (0, 2), (1, 2), (2, 2)]
+    w = standard_precoders((4, 3), 18, (0, 1), n, [0, 1, 2, 3, 5], [15, 13], k2, k3, c)
+    published = torch.tensor([0.2328 - 0.1582j, 0.0521 - 0.2052j, -0.4011 + 0.0291j], dtype=C128)
+    assert_close(w[0, :3], published, rtol=0, atol=5e-4)  # it rounds its factors to 3 decimals
+
+
 def test_full_payloads(generator):
     v = randn(generator, 13, 32)
     bits = [int(tp.EnhancedType2(8, 2, combination)(v).bits) for combination in range(1, 9)]
@@ -152,6 +162,7 @@ def test_batches(generator):
     report = encoder(v.requires_grad_())
     assert report.beams.shape == (2, 70, 5, 8, 1) and report.bits.shape == (2, 70)
     assert_close(report[1, -1].beams, encoder(v[1, -1]).beams)
+    assert_close(sgcs(torch.vmap(encoder)(v[:, :3]), v[:, :3]), sgcs(report, v)[:, :3])
     assert encoder(v[:, :0]).beams.shape == (2, 0, 5, 8, 1)
 
 

@@ -295,3 +295,26 @@ def test_a_stopping_rule_is_refused_under_vmap(generator):
     _, probes, pmi, codebook = problem(generator)
     with pytest.raises(ValueError, match="call it directly"):
         torch.vmap(tp.PhaseRetrieval(codebook))(probes, pmi, cqi=torch.ones(12))
+
+
+def users(name, **impairments):
+    codebook, allowed = tp.codebooks.type1(2, 1), torch.arange(32) % 2 == 0
+    if name == "handset":
+        return tp.Handset([codebook[allowed]], snr_db=5, **impairments)
+    return tp.FeedbackSimulator(codebook, allowed=allowed, cqi_format=6, **impairments)
+
+
+@pytest.mark.parametrize("name", ["simulator", "handset"])
+def test_simulated_users_under_vmap_and_export(generator, name):
+    (*example, _, _), (h, probes, _, _) = problem(generator), problem(generator)
+    truth = users(name)(h, probes)
+    assert_close(vars(torch.vmap(users(name))(h, probes)), vars(truth))
+    user = users(name, wrong_reports=0.3, lost_reports=0.2)
+    torch.export.save(torch.export.export(user, tuple(example), strict=False), file := io.BytesIO())
+    exported = torch.export.load(io.BytesIO(file.getvalue())).module()
+    for run in exported, torch.vmap(user, randomness="different"):
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            sent = run(h, probes)
+        assert 0.3 < (sent.pmi == truth.pmi).float().mean() < sent.mask.float().mean() < 1
+        assert name == "handset" or (sent.pmi[sent.mask] % 2 == 0).all()

@@ -67,12 +67,15 @@ def test_a_result_in_place_of_a_tensor_names_the_field(generator):
     h, probes, _, codebook = problem(generator)
     feedback = tp.FeedbackSimulator(codebook)(h, probes)
     result = tp.SpectralEstimator(codebook)(probes, feedback.pmi)
-    for field, call in {
-        "pmi": lambda: tp.MLEstimator(codebook)(probes, feedback),
-        "mask": lambda: tp.MLEstimator(codebook)(probes, feedback.pmi, mask=feedback),
-        "cqi": lambda: tp.PhaseRetrieval(codebook)(probes, feedback.pmi, cqi=feedback),
-        "channel": lambda: tp.metrics.beam_precision(result, h),
-        "beams": lambda: tp.metrics.captured_energy(result, h[..., None]),
-    }.items():
+    for field, call in [
+        ("pmi", lambda: tp.MLEstimator(codebook)(probes, feedback)),
+        ("mask", lambda: tp.MLEstimator(codebook)(probes, feedback.pmi, mask=feedback)),
+        ("cqi", lambda: tp.PhaseRetrieval(codebook)(probes, feedback.pmi, cqi=feedback)),
+        ("channel", lambda: tp.metrics.beam_precision(result, h)),
+        ("beams", lambda: tp.metrics.captured_energy(result, h[..., None])),
+        ("channel", lambda: tp.MLEstimator(codebook)(probes, feedback.pmi, init=result)),
+        ("pmi", lambda: tp.codebooks.type1_pack(feedback, n1=2, n2=1, rank=1)),
+        ("cqi", lambda: tp.codebooks.cqi_bounds(feedback)),
+    ]:
         with pytest.raises(TypeError, match=rf"field \.{field}"):
             call()

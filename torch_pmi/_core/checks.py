@@ -21,13 +21,22 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def refuse_result(name: str, value: object) -> None:
+    """Refuse a whole result or feedback in place of a tensor, and name the field to pass."""
+    if is_dataclass(value) and (names := [field.name for field in fields(value)]):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, found {type(value).__name__}; "
+            f"pass its field .{name if name in names else names[0]}"
+        )
+
+
 def tensor(name: str, value: object, axes: str) -> None:
     """Require a tensor with at least the trailing ``axes``, given as in ``"T, d, p"``."""
     if not isinstance(value, Tensor):
-        cure = "use torch.as_tensor"
-        if is_dataclass(value) and (names := [field.name for field in fields(value)]):
-            cure = f"pass its field .{name if name in names else names[0]}"
-        raise TypeError(f"{name} must be a torch.Tensor, found {type(value).__name__}; {cure}")
+        refuse_result(name, value)
+        raise TypeError(
+            f"{name} must be a torch.Tensor, found {type(value).__name__}; use torch.as_tensor"
+        )
     if axes and value.ndim <= axes.count(","):
         raise ValueError(f"{name} must have shape (..., {axes}), found {tuple(value.shape)}")
 

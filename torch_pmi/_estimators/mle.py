@@ -300,6 +300,7 @@ class MLEstimator(SoftmaxModule):
 
 
 def _named_start(init: Rule) -> Rule:
+    checks.refuse_result("init", init)
     checks.choice("init, unless a tensor,", init, ("spectral", "identity", "random"))
     return init
 

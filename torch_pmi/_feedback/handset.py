@@ -12,7 +12,7 @@ from .._core.modes import full_precision
 from .._core.module import ComplexModule
 from .._core.receiving import receive
 from ..codebooks import cqi_index
-from .impairments import happens
+from .impairments import happens, random_reports
 from .reports import HandsetFeedback
 
 _AMPLITUDES_AT_ONCE = 2**20
@@ -94,9 +94,7 @@ class Handset(ComplexModule):
         capacities, indices = (torch.stack(part, -1) for part in zip(*best, strict=True))
         capacity, choice = capacities.max(-1)
         if self.wrong_reports:
-            random = [
-                torch.empty_like(choice).random_(len(c), generator=generator) for c in codebooks
-            ]
+            random = [random_reports(len(c), None, choice, generator) for c in codebooks]
             wrong = happens(self.wrong_reports, capacity, generator)
             indices = torch.stack(random, -1).where(wrong.unsqueeze(-1), indices)
         pmi, ri = indices.take_along_dim(choice.unsqueeze(-1), -1).squeeze(-1), choice + 1

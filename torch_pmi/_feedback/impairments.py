@@ -14,7 +14,9 @@ def add_noise(
 ) -> Tensor:
     """Add noise ``snr_db`` below ``power`` (...) to the real rows (..., T, columns, 2p)."""
     deviation = (power / 2).sqrt() * 10 ** (-snr_db / 20)
-    noise = received.new_empty(received.shape).normal_(generator=generator)
+    noise = torch.randn(
+        received.shape, generator=generator, dtype=received.dtype, device=received.device
+    )
     return received + deviation[..., None, None, None] * noise
 
 
@@ -22,7 +24,21 @@ def happens(probability: float, like: Tensor, generator: torch.Generator | None)
     """True with this probability at each entry of a real tensor. A probability of 0 draws none."""
     if not probability:
         return torch.zeros_like(like, dtype=torch.bool)
-    return torch.empty_like(like).uniform_(generator=generator) < probability
+    uniform = torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    return uniform < probability
+
+
+def random_reports(
+    size: int, barred: Tensor | None, like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Indices shaped ``like``, uniform over those of the ``size`` precoders that are not barred."""
+    if barred is None:
+        return torch.randint(size, like.shape, generator=generator, device=like.device)
+    if not is_concrete(barred):  # then the number of allowed precoders cannot be read
+        draws = (~barred).float().multinomial(like.numel(), replacement=True, generator=generator)
+        return draws.view(like.shape)
+    allowed = (~barred).nonzero().squeeze(-1)
+    return allowed[random_reports(len(allowed), None, like, generator)]
 
 
 def random_subband_reports(

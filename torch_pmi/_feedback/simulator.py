@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.gains import GainTable, gains, restrict
 from .._core.modes import full_precision
 from .._core.module import CodebookModule
-from .impairments import add_noise, happens, quantize_db, random_subband_reports
+from .impairments import add_noise, happens, quantize_db, random_reports, random_subband_reports
 from .reports import Feedback
 
 _GAINS_AT_ONCE = 2**22
@@ -74,9 +74,7 @@ class FeedbackSimulator(CodebookModule):
             best = [restrict(gains(r, table), table).max(-1) for r in rows]
         gain, pmi = (torch.cat(part).view(received.shape[:-2]) for part in zip(*best, strict=True))
         if self.wrong_reports:
-            options = torch.arange(table.size, device=pmi.device)
-            options = options if table.barred is None else options[~table.barred]
-            random = options[torch.empty_like(pmi).random_(len(options), generator=generator)]
+            random = random_reports(table.size, table.barred, pmi, generator)
             pmi = random.where(happens(self.wrong_reports, gain, generator), pmi)
         return self._deliver(pmi, gain, happens(self.lost_reports, gain, generator))
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.linalg import normalize
-from .._core.modes import full_precision
+from .._core.modes import full_precision, is_concrete
 from .._core.record import Record, record
 from ..codebooks._type2 import MAX_SUBBANDS, Type2Layout, coefficient_values
 from .type2_search import Choice, search
@@ -92,7 +92,7 @@ class EnhancedType2(nn.Module):
                 f"v (..., S, d) must hold 1 to {MAX_SUBBANDS} subbands, found {v.shape[-2]}; pass "
                 "one precoder for each subband, or v.unsqueeze(-2) for wideband precoders"
             )
-        if (v == 0).all(-1).any():
+        if is_concrete(v) and (v == 0).all(-1).any():
             raise ValueError("v holds an all-zero precoder, which has no direction; leave it out")
 
     def extra_repr(self) -> str:

@@ -22,12 +22,12 @@ from ..codebooks._type2 import (
     coefficient_values,
 )
 
-# These trade time against SGCS.
+# These trade time against SGCS. Searching every rotation and start at length gains about 0.001.
 _ROTATIONS = 4  # of the spatial basis, by the energy in their best beams
 _PHASE_REFERENCES = 4  # the strongest beams, each of which gives one start
 _SCREENING_STEPS = 6  # for every start
 _FINALISTS = 6
-_REFINING_STEPS = 20
+_REFINING_STEPS = 12
 # Above 1, the steps converge faster; from 2 on they may diverge.
 _OVERRELAXATION = 1.6
 # The strongest coefficient is sent as exactly 1. Rounding it too, by these fractions of an
@@ -104,7 +104,7 @@ def _largest(target: Tensor, layout: Type2Layout) -> tuple[Tensor, Tensor]:
 
 
 def _scatter(support: Tensor, values: Tensor, like: Tensor) -> Tensor:
-    return torch.zeros_like(like).flatten(-2).scatter_(-1, support, values).view(like.shape)
+    return torch.zeros_like(like).flatten(-2).scatter(-1, support, values).view(like.shape)
 
 
 def _compare(reported: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

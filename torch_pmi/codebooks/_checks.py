@@ -5,6 +5,8 @@ from numbers import Integral
 import numpy as np
 import torch
 
+from .._core.checks import refuse_result
+
 
 def check_integers(**arguments: object) -> None:
     for name, value in arguments.items():
@@ -15,6 +17,7 @@ def check_integers(**arguments: object) -> None:
 def to_tensor(name: str, value: object, expected: str) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
         return value
+    refuse_result(name, value)
     try:
         return torch.from_numpy(np.array(value))  # a copy: torch refuses views such as bits[::-1]
     except (TypeError, ValueError) as error:

@@ -4,6 +4,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .._core.checks import refuse_result
+from .._core.modes import is_concrete
 from ._checks import check_integers, to_tensor, whole_numbers
 
 # Tables 5.2.2.1-2 to -5: the efficiency of the indices 1 to 15, in bit/s/Hz for each layer.
@@ -38,6 +40,7 @@ def cqi_bounds(
         >>> cqi_bounds([0, 7, 15])
         (tensor([ 0.0000,  1.7829, 46.0036]), tensor([0.1113, 2.7688,    inf]))
     """
+    refuse_result("cqi", index)
     index = whole_numbers("index", index)
     if (outside := (index < 0) | (index > 15)).any():
         found = index[outside][0].item()
@@ -54,10 +57,11 @@ def cqi_index(sinr: Tensor | ArrayLike, table: int = 1) -> Tensor:
         >>> cqi_index([0.1, 2, 100])
         tensor([ 0,  7, 15])
     """
+    refuse_result("cqi", sinr)
     sinr = to_tensor("sinr", sinr, "a number or an array of them")
     if sinr.is_complex() or sinr.dtype == torch.bool:
         raise TypeError(f"sinr must hold real numbers, got {sinr.dtype}")
-    if (invalid := ~(sinr >= 0)).any():
+    if is_concrete(sinr) and (invalid := ~(sinr >= 0)).any():
         raise ValueError(
             f"sinr must be linear and at least 0, got {sinr[invalid][0].item():.3g}; "
             "convert dB with 10 ** (sinr / 10)"
