@@ -107,3 +107,12 @@ def test_the_default_sampler_warns_when_noise_drowns_the_gains(generator, scale)
     tp.GumbelSampler()(logits / (0.03 * scale**2))
     tp.GumbelSampler()(logits.repeat(1, 100, 1) / scale**2)
     tp.GumbelSampler()(torch.zeros(5))
+
+
+def test_probes_with_unit_entries_warn_for_hard_reports_only(generator):
+    h, vectors = unit(randn(generator, 4, 20)) / 2, randn(generator, 4, 100, 8, 20)
+    logits, estimator = tp.QuadraticSoftmax(None)(h, vectors), tp.MLEstimator(None)
+    estimator(vectors, tp.GumbelSampler().sample(logits, generator))
+    tp.MLEstimator(None, radius=2)(vectors, logits.argmax(-1))
+    with pytest.warns(UserWarning, match="scale them to unit norm"):
+        estimator(vectors, logits.argmax(-1))

@@ -28,7 +28,7 @@ from .batching import estimate_in_batches
 from .likelihood import Likelihood
 from .reports import Reports
 from .results import IterativeEstimate
-from .scale import codeword_power, probe_scale, round_powers, warn_if_uneven
+from .scale import codeword_power, probe_scale, round_powers, warn_if_saturated, warn_if_uneven
 from .spectral import spectral_coordinates
 
 Rule = Literal["spectral", "identity", "random"]
@@ -168,7 +168,8 @@ class MLEstimator(SoftmaxModule):
         rule: str,
         generator: torch.Generator | None,
     ) -> tuple[Tensor, ...]:
-        columns, scale = self.columns or 1, None
+        columns = self.columns or 1
+        scale: Tensor | float = 1.0
         if powers is not None:  # solve for scale · x, which sees probes of unit scale
             scale = self._scale(reports, powers)
             reports = replace(reports, design=reports.design / scale.unsqueeze(-1))
@@ -196,22 +197,29 @@ class MLEstimator(SoftmaxModule):
                     self.radius,
                 )
                 loss = likelihood.value(x)
+        if powers is not None and is_concrete(start) and self._has_default_radius(powers):
+            warn_if_saturated(probe_scale(powers, reports.weights) / scale, loss)
         channel = reports.expand(_coordinates(x, columns))
-        # An estimate orthogonal to all reported probes has a zero gradient, but is no optimum.
+        # An estimate that no reported probe reaches has a zero gradient without being a minimum.
         seen = likelihood.receive(x.detach()).flatten(3).ne(0).any(-1).squeeze(1) & reports.mask
         converged = converged.view(-1) & seen.any(-1)
         return (
-            channel if scale is None else channel / scale,
+            channel if powers is None else channel / scale,
             _beams(channel, self._streams),
             loss.view(-1),
             iterations.view(-1),
             converged,
         )
 
+    def _has_default_radius(self, like: Tensor) -> Tensor:
+        """Whether ``radius`` and ``tau`` are both left at their defaults."""
+        untouched = self.radius == self._default_radius and not self.tau.requires_grad
+        return (self.temperature(like) == 1) & untouched
+
     def _scale(self, reports: Reports, powers: Tensor) -> Tensor:
         """What the radius is divided by, (B, 1, 1): 1 if the caller chose it or ``tau``."""
         scale, tau = probe_scale(powers, reports.weights), self.temperature(powers)
-        default = (tau == 1) & (self.radius == self._default_radius and not self.tau.requires_grad)
+        default = self._has_default_radius(powers)
         if is_concrete(scale):
             if default:
                 warn_if_uneven(powers, reports.mask)
@@ -221,8 +229,8 @@ class MLEstimator(SoftmaxModule):
                     "radius, so the likelihood is flat; raise radius, lower tau, or for hard PMI "
                     "leave both at their defaults"
                 )
-        # A smaller ball could cut off the true channel of Gumbel PMI, for which probes with
-        # entries of unit variance are usual. Hard PMI loses little to the larger ball there.
+        # Powers from 1 to 2d keep the radius. Simulations of Gumbel PMI often use probes with
+        # entries of unit variance, and a smaller ball could exclude their true channel.
         antennas = (reports.design if reports.basis is None else reports.basis).shape[1]
         return scale.where(default & ((scale < 1) | (scale**2 > 2 * antennas)), 1)
 
@@ -252,7 +260,8 @@ class MLEstimator(SoftmaxModule):
             start = start / min(shape[1:]) ** 0.5
         else:
             start = normalize(like.new_empty(shape).normal_(generator=generator), (1, 2))
-        # Hard PMI puts the optimum on the surface, but fixed steps from there could overshoot.
+        # Under hard PMI the optimum has the full radius, so start there. Unrolled steps have no
+        # safeguard against overshoot, so they start at half of it, where the loss is smoother.
         return start * (self.radius if self.unroll is None else self.radius / 2)
 
     def _minimize(self, objective: Likelihood, start: Tensor) -> Solution:
@@ -269,12 +278,13 @@ class MLEstimator(SoftmaxModule):
                 return optimize(objective, start, self.radius, *limits(500, 1e-4), factory)
         with torch.inference_mode():  # cuts the overhead of each small operation
             if self.optimizer == "gd":
-                # A gradient step never turns the phase, so its length is a true change.
+                # The gradient has no part along the channel's arbitrary phase, so the length of
+                # a step is the distance modulo phase that the paper's stopping rule asks for.
                 solution = descend(objective, start, self.radius, *limits(100, 1e-3), 0)
             else:
                 # The loss's own statistical error falls as 1/T, and the tolerance stays below it.
                 single = min(max(5e-4 / objective.pmi.shape[1], 1e-7), 5e-5)
-                # Below the default radius² / tau of 64, the whole loss varies that much less.
+                # The logits, and so the loss's range, shrink with radius² / tau (by default 64).
                 single *= min(self.radius**2 / self.temperature(start).item() / 64, 1)
                 tolerance = 1e-15 if start.dtype == torch.float64 else single
                 solution = descend(objective, start, self.radius, *limits(500, tolerance), _HISTORY)

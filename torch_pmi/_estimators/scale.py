@@ -9,6 +9,8 @@ from .._core.modes import is_concrete
 
 _NEARLY_UNIT = 0.02  # a power this close to 1 counts as 1, so rounding never alters a result
 _UNEVEN = 10.0  # the ratio of powers from which the strong rounds drown the weak ones
+_STRONG = 10.0  # the power from which the default radius costs precision under hard PMI
+_SATURATED = 0.01  # the loss at which the reported precoders have a probability of 0.99
 
 
 def codeword_power(codebook: Tensor | None, like: Tensor) -> Tensor | float:
@@ -37,7 +39,7 @@ def probe_scale(powers: Tensor, weights: Tensor) -> Tensor:
 
 
 def warn_if_uneven(powers: Tensor | None, mask: Tensor) -> None:
-    """Rounds count in proportion to their power, though each PMI tells as much as any other."""
+    """The estimators weight a round by its probe's power, though every PMI tells as much."""
     if powers is None or not is_concrete(powers):
         return
     powers = powers.detach() * mask
@@ -45,4 +47,15 @@ def warn_if_uneven(powers: Tensor | None, mask: Tensor) -> None:
         checks.warn(
             "the power of the probes differs by more than 10 dB between rounds, so the weak rounds "
             "hardly count; divide each round's probe by its norm, and its cqi by the square of that"
+        )
+
+
+def warn_if_saturated(scale: Tensor, loss: Tensor) -> None:
+    """Strong probes turn the softmax into an argmax, and all channels that fit then tie."""
+    saturated = (scale**2 > _STRONG) & (loss < _SATURATED)
+    if 2 * saturated.sum() > saturated.numel():
+        checks.warn(
+            "the probes' columns have a power far above 1, which saturates the likelihood at the "
+            "default radius and costs precision; for hard PMI scale them to unit norm, and for "
+            "Gumbel PMI pass a radius= just above the channel's norm"
         )
