@@ -318,3 +318,10 @@ def test_simulated_users_under_vmap_and_export(generator, name):
             sent = run(h, probes)
         assert 0.3 < (sent.pmi == truth.pmi).float().mean() < sent.mask.float().mean() < 1
         assert name == "handset" or (sent.pmi[sent.mask] % 2 == 0).all()
+
+
+def test_a_layer_without_a_codebook_is_exported(generator):
+    h, vectors = randn(generator, 2, 3), randn(generator, 2, 4, 5, 3)
+    layer = tp.QuadraticSoftmax(None, 0.3)
+    program = torch.export.export(layer, (h, vectors), strict=False)
+    assert_close(program.module()(2 * h, vectors), layer(2 * h, vectors))

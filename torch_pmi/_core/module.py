@@ -93,7 +93,10 @@ class CodebookModule(ComplexModule):
         self.columns = columns
         self._hold("codebook", codebook)
         self.register_buffer("allowed", allowed)
-        self.register_buffer("ranks", ranks)
+        if ranks is None:  # torch.export miscounts its inputs after too many buffers that are None
+            self.ranks = None
+        else:
+            self.register_buffer("ranks", ranks)
         self._cached: tuple[Tensor, GainTable] | None = None
 
     @property
@@ -152,11 +155,12 @@ class CodebookModule(ComplexModule):
     _table = gain_table
 
     def _is_learned(self) -> bool:
-        """A learned codebook changes at every step, so lifting it would never pay."""
+        """A learned codebook changes at every step, so a table of anchor beams would not pay."""
         return any("codebook" in name for name, _ in self.named_parameters())
 
     def _lifted(self, precoders: Tensor) -> GainTable:
-        # Compare values, since torch does not count an edit through .data as a change.
+        """The table of a constant codebook, cached for as long as its values stay the same."""
+        # Compare values, since an edit through .data leaves the tensor's version counter alone.
         if self._cached is not None:
             seen, table = self._cached
             alike = (seen.dtype, seen.device) == (precoders.dtype, precoders.device)
@@ -173,7 +177,8 @@ class CodebookModule(ComplexModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._buffers.setdefault("ranks", None)  # modules pickled by version 0.1 lack it
+        if not hasattr(self, "ranks"):  # as in modules pickled by version 0.1
+            self.ranks = None
 
     def extra_repr(self) -> str:
         codebook = None if self.codebook is None else tuple(self.codebook.shape)
@@ -220,10 +225,11 @@ class SoftmaxModule(CodebookModule):
         super().__setattr__(name, value)
 
     def temperature(self, like: Tensor) -> Tensor:
-        """|tau| in the dtype of ``like``; no optimiser step can turn the softmax into a softmin."""
+        """|tau| in the dtype of ``like``. A learned tau below 0 would favour the weakest beam."""
         tau = self.tau.reshape(()).to(like.device, like.dtype)
         if self._exact_tau and self.codebook is None and not self.tau.requires_grad:
-            # No codebook sets the precision, so double inputs get tau without single's rounding.
+            # Without a codebook tau is stored as float32, as Apple's GPUs have no float64. Double
+            # inputs get the number as it was given, unless the buffer has changed since.
             exact = tau.new_full((), self._exact_tau)
             tau = exact.where(exact.float().clamp_min(_SMALLEST_SINGLE) == tau, tau)
         return tau.abs().clamp_min(torch.finfo(tau.dtype).tiny)
