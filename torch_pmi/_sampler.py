@@ -83,8 +83,8 @@ class GumbelSampler(nn.Module):
 def _warn_if_drowned(logits: Tensor) -> None:
     """Warn if no channel's reports, all rounds together, say much more than uniform draws would.
 
-    A round with small logits tells about half their variance, in nats. With a standard deviation
-    of a fifth of their span, that is span² / 50.
+    A round with small logits tells about half their variance, in nats. Their standard deviation
+    is about a fifth of their span, so a round tells span² / 50. The warning is for less than 1 nat.
     """
     logits = torch.atleast_2d(logits)
     span = logits.amax(-1) - logits.nan_to_num(neginf=torch.inf).amin(-1)

@@ -46,7 +46,7 @@ def unitary_distance(estimate: Tensor, h: Tensor) -> Tensor:
         )
     # Columns may be antennas times subcarriers, so a batch of matrices may have more of them.
     _warn_of_vectors("estimate", estimate, h, _MOST_LAYERS * (1 if h.ndim == 2 else 2))
-    # The best U needs no gradient, since the distance is stationary in it.
+    # The distance has zero slope in U at the best U, so no gradient need pass through the SVD.
     overlap = normalize(estimate.detach(), (-2, -1)).mH @ normalize(h.detach(), (-2, -1))
     left, _, right = torch.linalg.svd(overlap)
     return torch.linalg.vector_norm(estimate @ (left @ right) - h, dim=(-2, -1))

@@ -207,7 +207,7 @@ def pmi(
         )
     if mask is not None:
         batch_shape(pmi=(value, 2), mask=(mask, 1))
-        # Masked rounds get a harmless report, so that their loss is finite.
+        # A lost report gets an allowed index: an infinite loss times a weight of 0 would be NaN.
         filler = 0 if allowed is None or value.is_floating_point() else allowed.long().argmax()
         value = value.where(mask.unsqueeze(-1), filler)
     if not is_concrete(value) or value.numel() == 0:

@@ -55,9 +55,8 @@ def fastest_table(codebook: Tensor, columns: int) -> GainTable:
         return direct_table(codebook)
     precoders = lifted.unflatten(0, (size, rank)).sum(1)
     mixing = torch.linalg.lstsq(lifted[chosen].T, precoders.T, driver="gels").solution
-    mixing[mixing.abs() < torch.finfo(codebook.dtype).eps] = (
-        0  # products of these would be subnormal
-    )
+    # Products of entries this small would be subnormal numbers, which are slow on the CPU.
+    mixing[mixing.abs() < torch.finfo(codebook.dtype).eps] = 0
     padding = (0, 0, 0, -len(chosen) % _VECTOR_WIDTH)
     anchors = torch.nn.functional.pad(layers[chosen], padding).to(codebook)
     mixing = torch.nn.functional.pad(mixing, padding).to(codebook.real).contiguous()

@@ -83,7 +83,7 @@ def _fused(table: GainTable, received: Tensor, pmi: Tensor) -> tuple[Tensor, Ten
     peak = _without(logits.detach(), left_out).amax(1, keepdim=True)
     logits.sub_(peak)
     reported = (pmi * logits).sum(1, keepdim=True) if soft else logits.gather(1, pmi)
-    tracked = may_need_grad(logits)  # then autograd keeps the odds, which must not change
+    tracked = may_need_grad(logits)  # if so, autograd needs exp2's output left unchanged
     logits = _without(logits, left_out)
     odds = logits.exp2() if tracked else logits.exp2_()
     total = odds.sum(1, keepdim=True)

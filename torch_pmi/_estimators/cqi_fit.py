@@ -131,7 +131,7 @@ class CQIEstimator(CodebookModule):
         weights = round_weights(measured, reports.cqi.dtype)
         warn_if_uneven(powers, measured)
         unit = probe_scale(powers, weights) if powers is not None and self._ignores_scale else 1.0
-        # Both objectives are homogeneous, so each channel is solved with a largest CQI of 1.
+        # The solution scales with √cqi, so solve with a largest CQI of 1 and scale back.
         scale = reports.cqi.amax(-1).sqrt().view(-1, 1, 1)
         target = reports.cqi.sqrt().unsqueeze(1) / scale.where(scale > 0, 1)
         beams = (reports.reported_beams() * measured[:, None, :, None]).flatten(2) / unit

@@ -71,7 +71,7 @@ class AlternatingMinimization(CQIEstimator):
             kept = ledger.close(done, x, loss, iteration, converged)
             if not len(kept):
                 break
-            # Where a beam receives nothing, pick any phase: with zero it would never be fitted.
+            # A beam that receives nothing has no phase. Pick one, or its target would stay zero.
             silent = (received.shape[1] * received.shape[3]) ** -0.5
             phases = (received / amplitude).where(amplitude > 0, silent)
             fitted = (misfit.target * phases).flatten(2) @ ridge

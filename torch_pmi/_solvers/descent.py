@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .ball import Ledger, Objective, Solution, dot, norm
 
-_FIRST_STEP = 0.25  # the first trust radius, over the start's norm; more is rejected more often
+_FIRST_STEP = 0.25  # the first trust radius over the start's norm; longer steps fail more often
 
 
 class _InverseHessian:
@@ -96,7 +96,7 @@ def descend(
         length = norm(direction)
         if history:
             # The model predicts a decrease of gᵀH⁻¹g / 2. As H may be a poor estimate, the
-            # gradient itself must be small too.
+            # gradient itself must be small too; `guard` weighs its square against that decrease.
             slope = norm(residual) * size
             converged = dot(direction, residual).maximum(slope * slope * guard) <= goal + goal
         else:

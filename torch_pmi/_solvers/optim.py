@@ -15,7 +15,7 @@ _ELEMENTWISE = (
     *(optim.SGD, optim.ASGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
     *(optim.Adagrad, optim.Adadelta, optim.RMSprop, optim.Rprop),
 )
-_PATIENCE = 3  # short steps in a row to stop; with momentum, one occurs at every turning point
+_PATIENCE = 3  # short steps in a row to stop; with momentum, a single one may be just a reversal
 
 
 def optimize(
