@@ -157,6 +157,14 @@ def test_the_search_beats_a_single_projection():
     assert sgcs(tp.EnhancedType2(8, 2, 4)(v), v).mean() > torch.stack(plain).mean() + 0.01
 
 
+@pytest.mark.skipif(not WALK.exists(), reason="the walking channels are not bundled")
+@pytest.mark.parametrize(("combination", "least"), [(1, 0.62), (4, 0.776), (6, 0.823)])
+def test_the_encoder_stays_a_strong_rival(combination, least):
+    h = tp.ChannelDataset(WALK, "H_dl")
+    v = tp.io.to_3gpp_order(torch.stack([h[link][16:, :, 0] for link in range(24)]).conj(), 8, 2)
+    assert sgcs(tp.EnhancedType2(8, 2, combination)(v[:, :-1:3]), v[:, 1::3]).mean() > least
+
+
 def test_batches(generator):
     v, encoder = randn(generator, 2, 70, 5, 8), tp.EnhancedType2(2, 2, 3)
     report = encoder(v.requires_grad_())

@@ -35,6 +35,7 @@ def type1_allowed(
         i2_bitmap: The 16 bits of `typeI-SinglePanel-codebookSubsetRestriction-i2`, in the same
             forms. Bit i is 0 to bar i2 = i.
         first_beam_only: Test only the first of a precoder's beams, as MATLAB's `hDLPMISelect` does.
+            Unlike that helper, it wraps the beam index in mode 2 with n2=1.
 
     Example:
         >>> type1_allowed("110001", n1=1, n2=1, rank=1)
