@@ -126,6 +126,24 @@ def test_scale_and_phase_of_channels_and_estimates_do_not_matter(exponent, phase
     assert column(rows, "ones") == pytest.approx([expected], abs=1e-5)
 
 
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_prior_of_few_samples_holds_no_others_of_that_link(pooled):
+    up = torch.zeros(3, 4, 1, 1, 8, dtype=torch.complex64)
+    up[:, :, 0, 0, :4] = torch.eye(4) * torch.tensor([1e-9, 1, 1]).view(3, 1, 1)
+    up[0] = up[0].roll(4, -1)  # only link 0 has energy on the last four antennas
+    seen = []
+
+    def look(trial):
+        seen.append(trial.covariance[0, 0, 0])
+        return trial.basis[..., 0]
+
+    options = {"designs": "haar", "rounds": 1, "axes": "link snapshot subcarrier rx tx"}
+    evaluate(up + 1, up, methods=look, uplink_samples=1, pooled=pooled, **options)
+    others = torch.eye(8, dtype=up.dtype) * (torch.arange(8) < 4) if pooled else None
+    options = [tp.uplink.prior(row[0] * 1e9, pooled=others) for row in up[0]]
+    assert sum(torch.allclose(seen[0], option, atol=1e-5) for option in options) == 1
+
+
 def test_only_the_haar_design_starts_without_the_uplink():
     rows = evaluate(methods="spectral", designs=["random", "haar"], rounds=1)
     assert column(rows, "spectral") == pytest.approx([0.502, 0.126], abs=1e-3)
@@ -138,7 +156,7 @@ def test_only_the_haar_design_starts_without_the_uplink():
         (None, "must return a channel"),
         (torch.ones(32), "must be complex"),
         (torch.ones(3, 8, 1, 8) * 1j, r"must have shape \(3, 8, 1, 32\)"),
-        (torch.ones(3, 8, 32) * 1j, "three leading axes"),
+        (torch.ones(3, 8, 32) * 1j, "leading axes"),
         (torch.ones(3, 8, 1, 1) * 1j, "must have shape"),
         (torch.full((32,), torch.nan) * 1j, "finite"),
         (tp.Estimate(torch.ones(32) * 1j, torch.eye(32) * 1j), "beams"),
@@ -169,6 +187,7 @@ def test_a_zero_estimate_scores_zero(channels):
         ({"panel": 4}, "pair"),
         ({"rank": 2}, "1 user antenna"),
         ({"links": [0]}, "load_fdd"),
+        ({"uplink_samples": 4}, "samples of the uplink"),
     ],
 )
 def test_bad_options_are_named(channels, options, message):

@@ -8,6 +8,7 @@ from ._estimators.results import Estimate, IterativeEstimate, PosteriorEstimate
 from ._estimators.spectral import SpectralEstimator
 from ._estimators.two_stage import TwoStageEstimator
 from ._experiments.evaluation import evaluate
+from ._experiments.tracking.track import track
 from ._feedback import (
     EnhancedType2,
     EnhancedType2Report,
@@ -51,6 +52,7 @@ __all__ = [
     "metrics",
     "probing",
     "theory",
+    "track",
     "training",
     "uplink",
 ]

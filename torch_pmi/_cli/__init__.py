@@ -6,9 +6,15 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .._experiments.scoring import rank_and_ranks
-from . import console, convert, evaluate, inspect, reproduce
+from . import console, convert, evaluate, inspect, reproduce, track
 
-_COMMANDS = {"evaluate": evaluate, "reproduce": reproduce, "inspect": inspect, "convert": convert}
+_COMMANDS = {
+    "evaluate": evaluate,
+    "track": track,
+    "reproduce": reproduce,
+    "inspect": inspect,
+    "convert": convert,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,1 +1,1 @@
-"""Experiments: ``evaluate`` and the paper's figures, with their result files and plots."""
+"""Experiments: ``evaluate``, ``track`` and the paper's figures, with their files and plots."""

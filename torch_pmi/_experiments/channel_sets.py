@@ -1,4 +1,4 @@
-"""The channels of an evaluation, in files or in memory, read a few links at a time."""
+"""The channels of an experiment, in files or in memory, read a few links at a time."""
 
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.linalg import normalize
 from ..io import FDDChannels, load_fdd
+from ..io._errors import option
 from ..io._fdd import open_pair
 
 
@@ -20,6 +21,9 @@ class StoredChannels:
     def __init__(self, downlink: Any, uplink: Any, options: dict[str, Any]) -> None:
         self._bands = down, up = open_pair(downlink, uplink, options)
         self.shape, self.has_uplink = down.shape, up is not None
+        self.uplink_shape = None if up is None else up.shape
+        self.speed, self.snapshot_interval = down.speed, down.snapshot_interval
+        self.center_frequency = down.center_frequency
         self.name = "the bundled channels" if downlink is None else down.name
         self.sources = ["bundled"] if downlink is None else [*map(str, down.files)] or ["array"]
         self.files: tuple[Path, ...] = (*down.files, *(() if up is None else up.files))
@@ -28,9 +32,18 @@ class StoredChannels:
         """These links at the first ``rx`` antennas, ``(link, snapshot, subcarrier, d, rx)``."""
         return load_fdd(*self._bands, rx=range(rx), normalize=unit_norm, links=links)
 
+    def uplink_samples(self, links: range) -> Tensor | None:
+        """The conjugated rows ``(link, snapshot · rx, subcarrier, d)``, of unit mean energy."""
+        if (band := self._bands[1]) is None:
+            return None
+        rows = band[links.start : links.stop].conj().resolve_conj().transpose(2, 3).flatten(1, 2)
+        return normalize(rows, (1, 2, 3)) * rows.shape[1:3].numel() ** 0.5
+
 
 class LoadedChannels:
     """What ``load_fdd`` returned, with the attributes of :class:`StoredChannels`."""
+
+    uplink_shape = speed = snapshot_interval = center_frequency = None
 
     def __init__(self, channels: FDDChannels) -> None:
         h, covariance = channels.h, channels.covariance
@@ -58,6 +71,9 @@ class LoadedChannels:
             covariance = checks.covariance(covariance).to(torch.complex64)
         return FDDChannels(h, covariance)
 
+    def uplink_samples(self, links: range) -> None:
+        """``load_fdd`` keeps only their covariance."""
+
 
 ChannelSet = StoredChannels | LoadedChannels
 
@@ -67,10 +83,28 @@ def open_channels(channels: Any, uplink: Any, options: dict[str, Any]) -> Channe
         return StoredChannels(channels, uplink, options)
     if given := [*options, *(() if uplink is None else ["uplink"])]:
         raise TypeError(
-            f"evaluate takes no {', '.join(given)} for channels that are loaded already; "
+            f"channels that are loaded already take no {', '.join(given)}; "
             "options for reading go to load_fdd"
         )
     return LoadedChannels(channels)
+
+
+def what_was_read(data: ChannelSet) -> str:
+    _, snapshots, subcarriers, receivers, _ = data.shape
+    return (
+        f"Read {data.name}: {snapshots} snapshot(s), {subcarriers} subcarrier(s), {receivers} user "
+        f"antenna(s), {'with' if data.has_uplink else 'no'} uplink"
+    )
+
+
+def refuse_silence(data: ChannelSet, links: range, h: Tensor) -> None:
+    """Refuse an all-zero sample in ``h``, ``(link, sample, d, columns)``."""
+    if (silent := (h == 0).flatten(2).all(2)).any():
+        raise ValueError(
+            f"{data.name}: link {links[int(silent.nonzero()[0, 0])]} of those read has an all-zero "
+            f"sample, which has no direction; leave it out with {option('links')} or "
+            f"{option('snapshots')}"
+        )
 
 
 def _for_each_link(covariance: Tensor, links: int, d: int) -> Tensor:

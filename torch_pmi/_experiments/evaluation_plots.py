@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .figures import curve, line_style, panels, shared_legend
+from .figures import curve, legend_label, line_style, panels, shared_legend
 from .methods import METHODS, PERFECT, Cell
 from .tables import Row
 from .trials import ALL_DESIGNS, DESIGNS
@@ -65,6 +65,4 @@ def _probes(design: str, has_uplink: bool) -> str:
 
 
 def _label(method: str) -> str:
-    if method == "adaptive":
-        return "posterior, adaptive probes"
-    return f" {method}" if method.startswith("_") else method  # matplotlib hides "_name"
+    return "posterior, adaptive probes" if method == "adaptive" else legend_label(method)

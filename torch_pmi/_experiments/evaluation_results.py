@@ -1,6 +1,5 @@
 """What ``evaluate`` returns: its rows, which can also be printed, saved and plotted."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,15 +7,13 @@ from typing import Any
 from .._core import checks
 from . import evaluation_plots
 from .methods import METHODS, PERFECT, Cell
-from .outputs import check_outputs
+from .results import FilePath, Results
 from .scoring import Scores
-from .tables import Row, format_mean, format_table, write_results
+from .tables import Row, format_mean, format_table
 from .trials import DESIGNS, mean_and_error
 
-_Path = str | os.PathLike[str]
 
-
-class EvaluationResults(list[Row]):
+class EvaluationResults(Results):
     """A list of dicts with the result file's columns, one for each design, method and T.
 
     ``print`` shows it as tables. ``settings`` holds the options of the run.
@@ -25,8 +22,8 @@ class EvaluationResults(list[Row]):
     def __init__(
         self, scores: dict[Cell, Scores], settings: dict[str, Any], inputs: Sequence[Path] = ()
     ) -> None:
-        self._scores, self.settings, self._inputs = scores, settings, inputs
-        super().__init__(map(self._row, scores))
+        self._scores = scores
+        super().__init__(map(self._row, scores), settings, inputs)
 
     def gain_over(self, baseline: str) -> list[Row]:
         """The paired difference in precision between each other method and ``baseline``.
@@ -44,18 +41,13 @@ class EvaluationResults(list[Row]):
             if gain is not None
         ]
 
-    def save(self, path: _Path) -> None:
-        """Write the rows to a ``.csv`` file, or with the settings to a ``.json`` file."""
-        check_outputs([Path(path)], inputs=self._inputs)
-        write_results(Path(path), self, self.settings, Path(self.settings["files"][0]).name)
-
-    def plot(self, path: _Path | None = None) -> Any:
+    def plot(self, path: FilePath | None = None) -> Any:
         """Draw precision against rounds, save it if given a path, and return the figure."""
         return evaluation_plots.plot_precision(
             self._plot_path(path), self, self._metric, self.settings["has_uplink"]
         )
 
-    def plot_calibration(self, path: _Path | None = None) -> Any:
+    def plot_calibration(self, path: FilePath | None = None) -> Any:
         """Like :meth:`plot`, for precision against the confidence of the methods that have one."""
         cells = {cell: scores.per_channel[:, ::2] for cell, scores in self._scores.items()}
         cells = {cell: values for cell, values in cells.items() if not values.isnan().any()}
@@ -82,6 +74,11 @@ class EvaluationResults(list[Row]):
                 f"perfect knowledge gives {self._row(PERFECT)['efficiency']:.2f}"
             )
             parts.append(_table(title, rows, "efficiency", 2))
+        if settings["uplink_samples"] or settings["pooled"]:
+            parts.append(
+                f"The prior rests on {settings['uplink_samples'] or 'all'} uplink sample(s) of "
+                f"each link{', and on the other links' if settings['pooled'] else ''}."
+            )
         aided = [design for design in DESIGNS if any(row["design"] == design for row in rows)]
         if not settings["has_uplink"]:
             parts.append("No uplink data: the methods use no subspace and no prior.")
@@ -111,12 +108,6 @@ class EvaluationResults(list[Row]):
         if other is None:
             return None, None
         return mean_and_error((self._scores[cell].per_link - other.per_link)[:, 0])
-
-    def _plot_path(self, path: _Path | None) -> Path | None:
-        if path is None:
-            return None
-        check_outputs(plots=[Path(path)], inputs=self._inputs)
-        return Path(path)
 
 
 def _names(cell: Cell) -> Row:

@@ -60,6 +60,11 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": f"C{index % 10}", "marker": marker, "linestyle": dashes}
 
 
+def legend_label(name: str) -> str:
+    """Matplotlib leaves a name that starts with an underscore out of the legend."""
+    return f" {name}" if name.startswith("_") else name
+
+
 def curve(panel: Any, rows: Sequence[Row], x: str, y: str, error: str, **style: Any) -> None:
     """Plot column ``y`` against column ``x``, with bars of one standard error."""
     errors = [row[error] or 0 for row in rows]

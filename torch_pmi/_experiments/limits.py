@@ -1,5 +1,6 @@
 """Limits on experiments. They lie well above real use, and catch typing errors and swapped axes."""
 
+import math
 from collections.abc import Iterable
 from numbers import Real
 
@@ -16,6 +17,7 @@ MAX_POSTERIOR_ANTENNAS = 1024  # its time is cubic in them
 MAX_TENSOR_BYTES = 2**31
 _USUAL_ANTENNAS, _USUAL_RX = 256, 8
 _DEFAULT_WORK = 400 * 32 * 9 * (1 + 3 + 5 + 10)  # bundled channels × antennas × curves × rounds
+_DEFAULT_TRACK_WORK = 24 * 13 * 32 * 47  # bundled links × subcarriers × antennas × reports
 _CHECK_AXES = f"if that is wrong, correct {option('axes')}"
 
 
@@ -52,9 +54,8 @@ def check_size(
 
     ``total`` counts the channels; ``batch`` is the links and samples that are in memory at once.
     """
-    *_, rx, antennas = channels.shape
+    antennas, read = channels.shape[-1], _read_as(channels)
     columns, (links, samples) = experiment.columns or 1, batch
-    read = f"{channels.name}: read as {antennas} base station and {rx} user antenna(s)"
     posterior = any(method in POSTERIORS for method in experiment.methods)
     if posterior and antennas > MAX_POSTERIOR_ANTENNAS:
         raise ValueError(
@@ -73,15 +74,8 @@ def check_size(
         f"the received pilots of {rounds} rounds": links * samples * rounds * columns * ports,
         "the covariances": matrices * antennas**2,
     }
-    for what, count in entries.items():
-        if 8 * count > MAX_TENSOR_BYTES:
-            raise ValueError(
-                f"{read}; {what} would take {8 * count / 2**30:.1f} GiB at once, over the limit "
-                f"of {MAX_TENSOR_BYTES >> 30}; use fewer {option('rounds')}, {option('links')} "
-                "or antennas"
-            )
-    if antennas > _USUAL_ANTENNAS or rx > max(antennas, _USUAL_RX):
-        checks.warn(f"{read}, which is unusual; {_CHECK_AXES}")
+    _check_memory(channels, entries, f"{option('rounds')}, {option('links')} or antennas")
+    _warn_of_unusual_antennas(channels)
     efforts = [
         rounds * (max(experiment.effort, 1) if method in POSTERIORS else 1)
         for _, method, rounds in experiment.cells
@@ -91,3 +85,53 @@ def check_size(
             f"this is roughly {ratio:,.0f} times the work of the default run; to shorten it, use "
             f"fewer {option('links')}, {option('rounds')} or {option('methods')}"
         )
+
+
+def check_track(
+    channels: ChannelSet, reports: int, rx: int, batch: tuple[int, int], subbands: bool
+) -> None:
+    """The same for ``track``; ``batch`` is the links and subcarriers that run together."""
+    (links, subcarriers), antennas = batch, channels.shape[-1]
+    if reports > MAX_ROUNDS:
+        raise ValueError(
+            f"{channels.name}: its snapshots make {reports} reports, over the limit of "
+            f"{MAX_ROUNDS}; keep fewer with {option('snapshots')}"
+        )
+    if antennas > MAX_POSTERIOR_ANTENNAS:
+        raise ValueError(
+            f"{_read_as(channels)}, but the probers take at most {MAX_POSTERIOR_ANTENNAS}; "
+            f"{_CHECK_AXES}"
+        )
+    # A prober's state is the channel at two times, with the covariance of its real numbers.
+    entries = {"the probers' states": links * subcarriers * 8 * (antennas * rx) ** 2}
+    if subbands:
+        entries = {"the covariances": links * (subcarriers * antennas) ** 2}
+    entries["the channels"] = links * channels.shape[1] * channels.shape[2] * antennas * rx
+    _check_memory(channels, entries, f"{option('links')}, {option('subcarriers')} or antennas")
+    _warn_of_unusual_antennas(channels)
+    work = math.prod(channels.shape[::2]) * reports * rx
+    if (ratio := work / _DEFAULT_TRACK_WORK) > 100:
+        checks.warn(
+            f"this is roughly {ratio:,.0f} times the work of the default run; to shorten it, use "
+            f"fewer {option('links')}, {option('snapshots')} or {option('subcarriers')}"
+        )
+
+
+def _read_as(channels: ChannelSet) -> str:
+    *_, rx, antennas = channels.shape
+    return f"{channels.name}: read as {antennas} base station and {rx} user antenna(s)"
+
+
+def _check_memory(channels: ChannelSet, entries: dict[str, int], what_to_cut: str) -> None:
+    for what, count in entries.items():
+        if 8 * count > MAX_TENSOR_BYTES:
+            raise ValueError(
+                f"{_read_as(channels)}; {what} would take {8 * count / 2**30:.1f} GiB at once, "
+                f"over the limit of {MAX_TENSOR_BYTES >> 30}; use fewer {what_to_cut}"
+            )
+
+
+def _warn_of_unusual_antennas(channels: ChannelSet) -> None:
+    *_, rx, antennas = channels.shape
+    if antennas > _USUAL_ANTENNAS or rx > max(antennas, _USUAL_RX):
+        checks.warn(f"{_read_as(channels)}, which is unusual; {_CHECK_AXES}")

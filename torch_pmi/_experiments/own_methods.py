@@ -1,4 +1,4 @@
-"""Calling a user's method on a trial, and checking what it returns."""
+"""Calling a user's method, and checking what it returns."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -53,13 +53,17 @@ def call_own(name: str, method: Callable, trial: Trial) -> Beams:
     shape = (*trial.probes.shape[:-3], trial.probes.shape[-2], trial.codebook.shape[-1])
     vectors, inputs = trial.columns is None, _estimator_inputs(method)
     result = method(trial) if inputs is None else call_estimator(method, trial, inputs)
-    if isinstance(result, Estimate):
+    return checked_beams(name, result, shape, vectors)
+
+
+def checked_beams(name: str, result: Any, shape: tuple[int, ...], vectors: bool) -> Beams:
+    """The beams ``shape = (..., d, rank)`` of a channel, or of a result that has ``beams``."""
+    if hasattr(result, "beams"):
         beams, confidence = beams_of(result)
-        beams = _complex(f"the beams of method {name!r}", beams, "d, rank")
-        beams = _expand(f"the beams of method {name!r}", beams, shape, 2)
+        beams = checked_tensor(f"the beams of method {name!r}", beams, shape, "d, rank")
         if confidence is not None:
             label = f"the confidence of method {name!r}"
-            confidence = torch.as_tensor(confidence).detach().to("cpu", torch.float32)
+            confidence = torch.as_tensor(confidence).detach().to("cpu", torch.float32, copy=True)
             checks.finite(label, confidence)
             confidence = _expand(label, confidence, shape[:-2], 0)
         return Beams(normalize(beams, (-2, -1)).to(torch.complex64), confidence)
@@ -69,13 +73,19 @@ def call_own(name: str, method: Callable, trial: Trial) -> Beams:
             f"found {type(result).__name__}"
         )
     label = f"the channel of method {name!r}"
-    h = _complex(label, result, "d" if vectors else "d, columns")
-    if vectors and h.ndim < len(shape):
-        h = _expand(label, h, shape[:-1], 1).unsqueeze(-1)
+    if vectors and result.ndim < len(shape):
+        h = checked_tensor(label, result, shape[:-1], "d").unsqueeze(-1)
     else:  # any number of columns will do, if they can carry all streams
-        columns = 1 if vectors else max(h.shape[-1], shape[-1])
-        h = _expand(label, h, (*shape[:-1], columns), 2)
+        columns = 1 if vectors else max((*result.shape[-1:], shape[-1]))
+        h = checked_tensor(label, result, (*shape[:-1], columns), "d, columns")
     return Beams(dominant_beams(h, shape[-1]).to(torch.complex64), None)
+
+
+def checked_tensor(label: str, value: Any, shape: tuple[int, ...], axes: str) -> Tensor:
+    """A finite complex tensor on the CPU, with all but the trailing ``axes`` broadcast."""
+    value = torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+    checks.complex_tensor(label, value, axes)
+    return _expand(label, value.detach().cpu(), shape, axes.count(",") + 1)
 
 
 def _estimator_inputs(method: Callable) -> list[str] | None:
@@ -91,12 +101,6 @@ def _estimator_inputs(method: Callable) -> list[str] | None:
     return [name for name in _OPTIONAL_INPUTS if name in parameters] + ["cqi"] * needs_cqi
 
 
-def _complex(label: str, value: Tensor | np.ndarray, axes: str) -> Tensor:
-    value = torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
-    checks.complex_tensor(label, value, axes)
-    return value.detach().cpu()
-
-
 def _expand(label: str, value: Tensor, shape: tuple[int, ...], trailing: int) -> Tensor:
     """Broadcast the leading axes of ``value`` to ``shape``; the ``trailing`` ones must match."""
     sizes = list(zip(reversed(value.shape), reversed(shape), strict=False))
@@ -107,6 +111,6 @@ def _expand(label: str, value: Tensor, shape: tuple[int, ...], trailing: int) ->
     ):
         raise ValueError(
             f"{label} must have shape {shape}, found {tuple(value.shape)}; "
-            "keep the three leading axes of trial.probes, and return all d antennas"
+            "keep the leading axes of the batch, and return all d antennas"
         )
     return value.expand(shape)

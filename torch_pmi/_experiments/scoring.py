@@ -15,8 +15,8 @@ from tqdm.auto import tqdm
 from .. import metrics
 from .._core.linalg import normalize
 from ..io import FDDChannels
-from ..io._errors import option
-from .channel_sets import ChannelSet
+from .channel_sets import ChannelSet, refuse_silence
+from .few_samples import FewSamples
 from .methods import PERFECT, Cell, Experiment
 from .own_methods import Beams, dominant_beams
 from .progress import progress_bar
@@ -41,6 +41,7 @@ class Scoring:
     rx: int
     wideband: bool
     efficiency_snr_db: float
+    few_samples: FewSamples | None
 
     @property
     def samples_per_link(self) -> int:
@@ -88,15 +89,11 @@ class Scoring:
         # A wideband report weighs the subcarriers by their power, so they are scaled together.
         data = self.channels.read(links, self.rx, unit_norm=not self.wideband)
         h = data.h.movedim(2, -2).flatten(-2) if self.wideband else data.h.flatten(1, 2)
-        if (silent := (h == 0).flatten(2).all(2)).any():
-            raise ValueError(
-                f"{self.channels.name}: link {links[int(silent.nonzero()[0, 0])]} of those read "
-                "has an all-zero sample, which has no direction; leave it out with "
-                f"{option('links')} or {option('snapshots')}"
-            )
+        refuse_silence(self.channels, links, h)
+        covariance = data.covariance if self.few_samples is None else self.few_samples.priors(links)
         h = normalize(h, (-2, -1)).unsqueeze(2)
         for part in (h if self.experiment.columns else h.squeeze(-1)).split(_BATCH, 1):
-            yield FDDChannels(part, data.covariance)
+            yield FDDChannels(part, covariance)
 
     def _measure(self, estimate: Beams, h: Tensor) -> Tensor:
         beams, confidence = estimate

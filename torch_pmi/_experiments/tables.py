@@ -21,7 +21,8 @@ def format_table(title: str, lines: Sequence[Sequence[str]]) -> str:
 
 
 def format_mean(mean: float, error: float | None, digits: int = 3) -> str:
-    return f"{mean:.{digits}f}" + ("" if error is None else f" ± {error:.{digits}f}")
+    text = f"{round(mean, digits) + 0.0:.{digits}f}"  # adding 0.0 turns -0.0 into 0.0
+    return text if error is None else f"{text} ± {error:.{digits}f}"
 
 
 def write_results(

@@ -1,0 +1,1 @@
+"""``track``: closed loops on users who move, on one subcarrier or on all subbands."""
