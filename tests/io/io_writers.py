@@ -4,6 +4,8 @@ Values are given as MATLAB would hold them: an array, text, a dict (struct), a l
 or a StructArray.
 """
 
+import itertools
+
 import h5py
 import numpy as np
 import scipy.io
@@ -79,9 +81,11 @@ def write_mat7(path, variables):
 
 
 def write_mat73(path, variables):
+    numbers = itertools.count()
+
     def references(group, name, elements):
         store = group.file.require_group("#refs#")
-        targets = [put(store, str(len(store)), element).ref for element in elements]
+        targets = [put(store, str(next(numbers)), element).ref for element in elements]
         return group.create_dataset(name, data=np.array(targets, h5py.ref_dtype)[:, None])
 
     def put(group, name, value):
@@ -160,23 +164,34 @@ def random_paths(seed, counts=(3, 3), shared=False, rx=2, tx=4):
     ]
 
 
-def write_quadriga_lib(path, slots):
-    """`slots` holds None or (frequency, paths). Groups are numbered against the slots' order."""
+def write_quadriga_lib(path, slots, grid=None, empty_groups=False):
+    """`slots` holds None or (frequency, paths). Groups are numbered against the slots' order.
+
+    Like quadriga-lib 0.12, it writes nothing for a snapshot without paths. With `empty_groups`
+    it writes empty arrays there, which that library's source does as well in other versions.
+    """
+    grid = (*(grid or [len(slots)]), 1, 1, 1)[:4]
     with h5py.File(path, "w") as file:
         order = [len(slots) - i if slot else 0 for i, slot in enumerate(slots)]
-        file["Order"], file["ChannelDims"] = np.uint32(order), [len(slots), 1, 1, 1]
+        file["Order"] = np.pad(np.uint32(order), (0, np.prod(grid) - len(order)))
+        file["ChannelDims"], file["Version"] = np.uint32(grid), np.uint32(2)
         for number, slot in zip(order, slots, strict=True):
             if not slot:
                 continue
             group, (frequency, paths) = file.create_group(f"channel_{number}"), slot
-            (group if np.ndim(frequency) else group.attrs)["CenterFrequency"] = frequency
+            rx, tx = paths[0][0].shape[:2] if paths else (0, 0)
+            for name, count in {"NumSnap": len(paths), "NumRx": rx, "NumTx": tx}.items():
+                group.attrs[name] = np.uint32(count)
+            group.attrs["CenterFrequency"] = np.float32(np.nan if np.ndim(frequency) else frequency)
+            if np.ndim(frequency):
+                group["CenterFrequency"] = np.float32(frequency)
             for index, (coefficients, delays) in enumerate(paths):
-                snapshot = group.create_group(f"Snap_{index}") if len(paths) > 1 else group
-                snapshot["coeff_re"], snapshot["coeff_im"] = (
-                    coefficients.T.real,
-                    coefficients.T.imag,
-                )
-                snapshot["delay"] = delays.T
+                if coefficients.size or empty_groups:
+                    snapshot = group.create_group(f"Snap_{index}") if len(paths) > 1 else group
+                    snapshot.attrs["NumPath"] = np.uint32(coefficients.shape[2])
+                    snapshot["coeff_re"] = coefficients.T.real
+                    snapshot["coeff_im"] = coefficients.T.imag
+                    snapshot["delay"] = delays.T
     return path
 
 

@@ -107,13 +107,72 @@ def test_convert_destroys_nothing(tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for words, message in [
         ([good, tmp_path / "alias", "--force"], "one of the inputs"),
-        ([good, bad], "--force"),
-        ([bad, good, "--force"], "NaN"),
+        ([good, bad], "convert did not write it(?!.*--force)"),
+        ([good, bad, "--force"], "convert did not write it"),
+        ([good, "--force"], "no OUTPUT"),
+        ([good, "--output", bad], "exists.*--force"),
+        ([bad, good, "--output", good, "--force"], "one of the inputs"),
+        ([bad, "--output", good, "--force"], "NaN"),
         ([good, tmp_path / "nowhere" / "out"], "no folder"),
     ]:
         with pytest.raises((ValueError, OSError), match=message):
             run(convert, *words)
         assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_convert_replaces_its_own_files_and_those_named_as_output(tmp_path):
+    first, second, other = (write_hdf5(tmp_path / name, {"H": H}, AXES) for name in "abc")
+    run(convert, first, tmp_path / "out")
+    with pytest.raises(ValueError, match="exists"):
+        run(convert, second, tmp_path / "out")
+    run(convert, first, second, tmp_path / "out", "--force")
+    run(convert, first, second, "--output", other, "--force")
+    for path in (tmp_path / "out", other):
+        assert_array_equal(ChannelDataset(path, "H_dl")[:], [*H, *H])
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes on this system")
+def test_convert_does_not_replace_a_pipe(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="device or a pipe"):
+        run(convert, write_hdf5(tmp_path / "h", {"H": H}, AXES), tmp_path / "pipe")
+
+
+def test_convert_keeps_how_the_users_move(tmp_path):
+    path = write_hdf5(tmp_path / "h", {"H": H}, AXES)
+    assert (ChannelDataset(path).snapshot_interval, ChannelDataset(path).speed) == (None, None)
+    with h5py.File(path, "r+") as file:
+        file["H"].attrs.update(snapshot_interval=0.005, speed=0.8)
+    run(convert, path, tmp_path / "out", "--snapshots", "::2")
+    data = ChannelDataset(tmp_path / "out")
+    assert (data.snapshot_interval, data.speed) == (0.01, 0.8)
+    assert ChannelDataset(path, snapshots=[0, 1, 3]).snapshot_interval is None
+
+
+def test_convert_records_the_links_that_it_skips(tmp_path):
+    down, up = H.copy(), H.copy()
+    down[0, 1], up[1] = 0, np.nan  # a snapshot without paths is data, and stays
+    path = write_hdf5(tmp_path / "h", {"H_dl": down, "H_ul": up}, AXES)
+    with pytest.warns(UserWarning, match="left out 1 of 3"):
+        run(convert, path, tmp_path / "out", "--skip-invalid")
+    with h5py.File(tmp_path / "out") as file:
+        assert_array_equal(file["H_dl"], down[[0, 2]])
+        assert_array_equal(file["H_ul"], up[[0, 2]])
+        assert list(file["skipped_links"]) == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_inspect_counts_invalid_links(tmp_path, capsys):
+    h = np.full((12, 4), 0.01j)
+    h[0], h[10, 2] = 0, np.nan
+    path = write_hdf5(tmp_path / "h", {"H": h})
+    run(inspect, path, "--axes", "link tx")
+    text = capsys.readouterr().out
+    assert re.search(r"invalid: 2 of 12 links.*: 0, 10\n.*-40.0 dB", text)
+    assert len(eval(printed_calls(text)[0], {"tp": io})) == 10
+    for values in (h, h * np.nan, np.zeros_like(h)):
+        run(inspect, write_hdf5(path, {"H": values}))
+        assert not re.search("(nan|inf) dB", capsys.readouterr().out)
 
 
 def test_convert_does_not_add_to_its_input_folder(tmp_path):

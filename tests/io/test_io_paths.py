@@ -1,5 +1,6 @@
 """Path coefficients become the frequency responses that QuaDRiGa's `fr` defines."""
 
+import h5py
 import numpy as np
 import pytest
 from io_writers import (
@@ -11,7 +12,7 @@ from io_writers import (
 )
 from numpy.testing import assert_allclose
 
-from torch_pmi.io import ChannelDataset, ChannelFileError, load_fdd
+from torch_pmi.io import ChannelDataset, ChannelFileError
 
 GRID = {"bandwidth": 2e7, "carriers": 4}
 
@@ -64,10 +65,21 @@ def test_carriers_mean_what_they_mean_in_fr(tmp_path, carriers, positions):
     assert_close(data[0], response(link, positions))
 
 
-def test_path_counts_vary_between_snapshots_down_to_none(tmp_path):
-    link = random_paths(0, [0, 4, 1])
-    path = write_quadriga_lib(tmp_path / "h", [(1e9, link)])
+@pytest.mark.parametrize("empty_groups", [False, True])
+@pytest.mark.parametrize("counts", [[0, 4, 1], [2, 0, 0], [0, 3, 0, 1, 0]])
+def test_a_snapshot_without_paths_is_zero(tmp_path, counts, empty_groups):
+    link = random_paths(0, counts)
+    path = write_quadriga_lib(tmp_path / "h", [(1e9, link)], empty_groups=empty_groups)
     assert_close(ChannelDataset(path, **GRID)[0], response(link))
+    assert_close(ChannelDataset(path, snapshots=[-1, 1, 0], **GRID)[0], response(link)[[-1, 1, 0]])
+
+
+def test_snapshots_beyond_the_stated_count_are_not_dropped(tmp_path):
+    path = write_quadriga_lib(tmp_path / "h", [(1e9, random_paths(0, [1, 1, 1]))])
+    with h5py.File(path, "r+") as file:
+        file["channel_1"].attrs["NumSnap"] = 2
+    with pytest.raises(ChannelFileError, match="NumSnap"):
+        ChannelDataset(path, **GRID)
 
 
 def test_frequencies_stored_per_snapshot_are_bands(tmp_path):
@@ -111,13 +123,6 @@ def test_files_of_different_bands_are_not_one_set(tmp_path):
         write_quadriga_lib(tmp_path / name, [(frequency, random_paths(0))])
     with pytest.raises(ChannelFileError, match="only the files of one band"):
         ChannelDataset(tmp_path, **GRID)
-
-
-def test_bands_that_lack_different_users_are_not_paired(tmp_path):
-    down, up = (2e9, random_paths(0)), (1e9, random_paths(1))
-    path = write_quadriga_lib(tmp_path / "h", [down, None, down, up, up, None])
-    with pytest.raises(ChannelFileError, match="do not pair up"):
-        load_fdd(*(ChannelDataset(path, band=band, **GRID) for band in (0, 1)))
 
 
 def test_bandwidth_is_one_number(tmp_path):

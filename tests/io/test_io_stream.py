@@ -42,13 +42,37 @@ def test_plain_stream_keeps_the_order(dataset):
 
 
 def test_order_depends_on_seed_and_epoch_only(dataset):
-    stream = shuffled(dataset)
+    stream, other = shuffled(dataset), shuffled(dataset)
     first = numbers(stream)
-    assert first == numbers(stream) == numbers(shuffled(dataset))
     assert first != numbers(shuffled(dataset, seed=1))
     assert np.mean(np.diff(first) == 1) < 0.3
+    stream.set_epoch(0)
+    assert first == numbers(stream) == numbers(stream)
     stream.set_epoch(1)
-    assert first != numbers(stream)
+    other.set_epoch(1)
+    assert first != numbers(stream) == numbers(other)
+
+
+@pytest.mark.filterwarnings("ignore:.*(worker processes|fork)")
+@pytest.mark.parametrize(("workers", "persistent"), [(0, False), (2, False), (2, True)])
+def test_each_pass_has_a_new_order_without_set_epoch(workers, persistent):
+    def passes(rank, copied=False):
+        stream = shuffled(np.arange(COUNT) + 1j, axes="link", rank=rank, world_size=2)
+        stream = pickle.loads(pickle.dumps(stream)) if copied else stream
+        loader = DataLoader(stream, None, num_workers=workers, persistent_workers=persistent)
+        return [tuple(numbers(loader)) for _ in range(3)]
+
+    first, second = passes(0), passes(1)
+    assert len(set(first)) == len(set(second)) == 3
+    assert all(sorted(a + b) == list(range(COUNT)) for a, b in zip(first, second, strict=True))
+    assert passes(0, copied=True) == first
+
+
+@pytest.mark.filterwarnings("ignore:.*(worker processes|fork)")
+def test_no_link_is_lost_after_a_look_at_the_stream(dataset):
+    stream = shuffled(dataset)
+    next(iter(stream))  # this pass counts for the first worker only
+    assert sorted(numbers(DataLoader(stream, None, num_workers=2))) == list(range(COUNT))
 
 
 @given(st.integers(1, 9), st.integers(1, 2**23), st.integers(2**19, 2**23))
@@ -90,9 +114,9 @@ def test_workers_after_the_parent_has_read(dataset, method):
     stream = shuffled(dataset)
     loader = DataLoader(stream, num_workers=2, persistent_workers=True, **workers)
     first = numbers(loader)
-    stream.set_epoch(1)
     second = numbers(loader)
-    assert first != second
+    stream.set_epoch(0)
+    assert numbers(loader) == first != second
     assert sorted(first) == sorted(second) == list(range(COUNT))
 
 

@@ -4,10 +4,10 @@ import argparse
 from typing import Any
 
 from ..io import ChannelDataset
-from ..io._fdd import open_pair
+from ..io._bands import open_pair
 
 _PER_BAND = ("variable", "axes", "band", "bandwidth", "carriers", "snapshots", "subcarriers")
-_COMMON = ("links", "max_bytes", "allow_external")
+_COMMON = ("links", "skip_invalid", "max_bytes", "allow_external")
 
 
 def add_arguments(
@@ -24,8 +24,13 @@ def add_arguments(
         "reading files", "INDICES count from 0: a list such as 0,2,5 or a slice such as 0:100:2."
     ).add_argument
     per_band: dict[str, tuple[Any, str, str]] = {
-        "variable": (_names, "NAME", "a name, a path such as channel.H, or REAL,IMAG"),
-        "axes": (str, "NAMES", "in order, out of 'link snapshot subcarrier rx tx complex'"),
+        "variable": (_names, "NAME", "a name, a path such as scene.user.H or out[1], or REAL,IMAG"),
+        "axes": (
+            str,
+            "NAMES",
+            "in order, out of 'link snapshot subcarrier rx tx complex'; _ drops an axis of size 1, "
+            "and axes of one name merge",
+        ),
         "band": (int, "N", "which centre frequency of the file, counted from 0"),
         "bandwidth": (float, "HZ", "for path coefficients, as in QuaDRiGa's fr"),
         "carriers": (_carriers, "N", "a count, or positions: --carriers=-0.25,0,0.25"),
@@ -37,6 +42,7 @@ def add_arguments(
     add("--links", type=_indices, metavar="INDICES", help="keep these links")
     add("--rx-antennas", type=_indices, metavar="INDICES", help="keep these user antennas")
     add("--tx-antennas", type=_indices, metavar="INDICES", help="keep these base station ports")
+    add("--skip-invalid", action="store_true", help="leave out empty, zero and non-finite links")
     add("--max-bytes", type=_size, metavar="N", help="largest item to load (default: 1 GiB)")
     add("--allow-external", action="store_true", help="follow HDF5 links into other files")
     if not uplink:
@@ -60,11 +66,16 @@ def dataset_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def open_bands(args: argparse.Namespace) -> tuple[ChannelDataset, ChannelDataset | None]:
+def open_bands(
+    args: argparse.Namespace, *, keep_gaps: bool = False
+) -> tuple[ChannelDataset, ChannelDataset | None]:
     """The downlink, and the uplink if there is one."""
     uplink = {name: getattr(args, f"uplink_{name}") for name in _PER_BAND}
     uplink = {name: value for name, value in uplink.items() if value is not None}
-    return open_pair(args.files or None, args.uplink, dataset_options(args), uplink)
+    options = dataset_options(args)
+    if args.skip_invalid:
+        options["progress"] = not getattr(args, "no_progress", False)
+    return open_pair(args.files or None, args.uplink, options, uplink, keep_gaps=keep_gaps)
 
 
 def _names(text: str) -> str | tuple[str, ...]:

@@ -2,30 +2,27 @@
 
 import argparse
 import math
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..io import ChannelDataset, ChannelFileError, bundled_path
-from ..io._discovery import (
-    Variable,
-    candidates,
-    elements,
-    first_array,
-    stated_axes,
-    why_no_channels,
-)
+from ..io import ChannelFileError, bundled_path
+from ..io._axes import LINK_AXES
+from ..io._discovery import Variable, candidates, descend, stated_axes, why_no_channels
 from ..io._errors import MAX_BYTES, axis_names_hint, listing, naming
 from ..io._formats import list_files, open_file
-from ..io._nodes import Array, Cell, File, Node, Unreadable, descend, to_complex, walk
+from ..io._nodes import Array, Cell, File, Node, Unreadable, first_leaf, to_complex, walk
 from ..io._paths import find_bands, gigahertz, holds_paths
-from ..io._source import LINK_AXES
+from ..io._reader import Reader, is_valid
+from ..io._source import SELECTIONS, Options
 from . import file_options
 
 _EXAMPLE_GRID = {"bandwidth": 10e6, "carriers": 12}
-_SAMPLE_LINKS, _SAMPLE_VALUES, _MOST_LINES = 8, 2**16, 40
+_MOST_LINES = 40
+_SURVEY_BYTES, _SURVEY_SECONDS = 2**27, 5  # a large set is judged by its first links
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +43,8 @@ def run(args: argparse.Namespace) -> None:
         print(f"\n{title}")
         try:
             if of_paths or "axes" in options or _names_its_axes(first, file, options["variable"]):
-                _print_dataset(ChannelDataset(paths, **options))
+                if _print_links(_reader(paths, options), _SURVEY_SECONDS / len(readings)):
+                    options = {**options, "skip_invalid": True}
             else:
                 _print_unnamed(first, file, options["variable"])
                 options = {**options, "axes": "..."}
@@ -66,10 +64,13 @@ def _list_bands(file: File, given: dict[str, Any]) -> list[tuple[str, dict[str, 
     writer = "QuaDRiGa mat_save" if file.from_matlab else "quadriga-lib"
     print(f"layout: {file.format}, path coefficients and delays by {writer}")
     titles = []
-    for band, (frequency, links) in enumerate(find_bands(file).items()):
-        titles.append(f"band {band}, {gigahertz(frequency)}")
+    for index, (frequency, band) in enumerate(find_bands(file).items()):
+        links = band.links
+        titles.append(f"band {index}, {gigahertz(frequency)}")
         shapes = dict.fromkeys((len(link.snapshots), link.rx, link.tx) for link in links)
         print(f"  {titles[-1]}: {len(links)} links of (snapshot, rx, tx) = {listing(list(shapes))}")
+        if blocked := sorted(set(band.slots) - {link.slot for link in links}):
+            print(f"    and {len(blocked)} without any path, left out: slots {listing(blocked)}")
     if not _EXAMPLE_GRID.keys() <= given.keys():
         print("The file does not fix bandwidth and carriers: those below are examples.")
     if "band" in given:
@@ -88,8 +89,8 @@ def _list_variables(file: File, given: dict[str, Any]) -> list[tuple[str, dict[s
     found: Sequence[Variable]
     found = [given["variable"]] if "variable" in given else candidates(file, given.get("axes"))
     if not found:  # real arrays only: offer those that could hold both parts
-        arrays = {name: array for name, node in leaves.items() if (array := first_array(node))}
-        found = [n for n, a in arrays.items() if len(a.shape) > 2 and 2 in a.shape]
+        shapes = {name: getattr(first_leaf(node), "shape", ()) for name, node in leaves.items()}
+        found = [name for name, shape in shapes.items() if len(shape) > 2 and 2 in shape]
     if not found:
         raise ChannelFileError(why_no_channels(file))
     return [(" + j ".join(_parts(each)), {"variable": each} | given) for each in found]
@@ -103,7 +104,8 @@ def _summary(node: Node) -> str:
     if isinstance(node, Array):
         return f"{'complex' if node.is_complex else 'real'} {node.shape}"
     if isinstance(node, Cell):
-        example = first_array(node) or next(elements(node), None)
+        inner = node.child(0) if node.size else None
+        example = inner if isinstance(inner, Cell) else first_leaf(node)
         return f"{node.size} elements" + (f" such as {_summary(example)}" if example else "")
     if isinstance(node, Unreadable):
         return node.reason.partition(";")[0]
@@ -115,40 +117,73 @@ def _names_its_axes(path: Path, file: File, variable: Variable) -> bool:
         return stated_axes(descend(file.root, _parts(variable)[0])) is not None
 
 
-def _print_dataset(data: ChannelDataset) -> None:
-    print(f"  shape: (link, snapshot, subcarrier, rx, tx) = {data.shape}")
-    if data.center_frequency:
-        print(f"  band:  {gigahertz(data.center_frequency)}")
-    count = min(len(data), _SAMPLE_LINKS)
-    power = np.mean([_power(link) for piece in data._pieces(range(count)) for link in piece])
-    print(
-        f"  power: {_decibels(power)} per coefficient, over the first {count} of {len(data)} links"
-    )
+def _reader(paths: list[str], options: dict[str, Any]) -> Reader:
+    """What `ChannelDataset` would open, but with its invalid links."""
+    rest = {name: value for name, value in options.items() if name != "skip_invalid"}
+    links, selections = rest.pop("links", None), tuple(rest.pop(n, None) for n in SELECTIONS)
+    return Reader(paths, Options(selections=selections, **rest), links, check=False)
+
+
+def _print_links(reader: Reader, seconds: float) -> bool:
+    """Print shape and power, and return whether a link is invalid."""
+    total, first = len(reader.links), reader.sources[0]
+    print(f"  shape: (link, snapshot, subcarrier, rx, tx) = {(total, *reader.link_shape)}")
+    if first.center_frequency:
+        print(f"  band:  {gigahertz(first.center_frequency)}")
+    motion = {"snapshots {:.4g} s apart": first.snapshot_interval, "{:.4g} m/s": first.speed}
+    if stated := [text.format(value) for text, value in motion.items() if value is not None]:
+        print(f"  users: {', '.join(stated)}")
+    count = min(total, max(_SURVEY_BYTES // (8 * math.prod(reader.link_shape)), 1))
+    valid, energy, deadline = np.zeros(count, bool), 0.0, time.monotonic() + seconds
+    for positions, piece in reader.survey(range(count)):
+        valid[positions] = is_valid(piece)
+        energy += _energy(piece[valid[positions]])
+        if time.monotonic() > deadline:
+            valid = valid[: positions[-1] + 1]
+            break
+    seen = f"{total} links" if len(valid) == total else f"the first {len(valid)} of {total} links"
+    if invalid := reader.numbers(np.flatnonzero(~valid)).tolist():
+        print(f"  invalid: {len(invalid)} of {seen} are empty, all zero or not finite:", end=" ")
+        print(listing(invalid, 20))
+    if len(invalid) == total:
+        raise ChannelFileError(f"{reader.name}: every link is empty, all zero or not finite")
+    if valid.any():
+        power = _decibels(energy / (valid.sum() * math.prod(reader.link_shape)))
+        print(f"  power: {power} per coefficient, over {'the rest' if invalid else seen}")
+    return bool(invalid or reader.empty_links())
 
 
 def _print_unnamed(path: Path, file: File, variable: Variable) -> None:
     """Without axes there are no links to read, so the power comes from a corner of the array."""
-    power = 0.0
+    parts = []
     with naming(path):
         for name in _parts(variable):
             node = descend(file.root, name)[-1]
-            if (array := first_array(node)) is None:
+            if not isinstance(array := first_leaf(node), Array):
                 raise ChannelFileError(f"{name} is {_summary(node)}, not an array of channels")
-            sizes = list(array.shape)
-            while math.prod(sizes) > _SAMPLE_VALUES:
-                sizes[sizes.index(max(sizes))] //= 2
-            power += _power(to_complex(array.read([range(size) for size in sizes])))
+            parts.append(to_complex(array.corner()))
             stored, is_complex = array.shape, array.is_complex or not isinstance(variable, str)
+    finite = [part[np.isfinite(part)] for part in parts]
+    count = parts[0].size
+    if gaps := count - min(map(len, finite)):
+        print(f"  invalid: {gaps} of the first {count} values are not finite")
+    power = sum(_energy(part) / max(len(part), 1) for part in finite)
+    if 0 < power < math.inf:
+        over = "the rest" if gaps else f"the first {count}"
+        print(f"  power: {_decibels(power)} per stored value, over {over}")
+    elif not power and gaps < count:
+        print(f"  power: zero in the first {count} values")
     names = [*LINK_AXES] + ["link"] * isinstance(node, Array) + ["complex"] * (not is_complex)
-    print(f"  power: {_decibels(power)} per stored value, over the first {math.prod(sizes)}")
     print(f"  axes:  not in the file. Name those of {stored} in order,")
-    print(f"         {axis_names_hint(names)}")
+    print(f"         {axis_names_hint(names)};")
+    print("         _ drops an axis of size 1, and axes of one name merge")
 
 
-def _power(values: np.ndarray) -> float:
-    return float(np.mean(np.abs(values.astype(np.complex128)) ** 2))
+def _energy(values: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        double = values.astype(np.complex128)
+        return float(np.vdot(double, double).real)
 
 
-def _decibels(power: Any) -> str:
-    with np.errstate(divide="ignore"):
-        return f"{10 * np.log10(power):.1f} dB"
+def _decibels(power: float) -> str:
+    return f"{10 * math.log10(power):.1f} dB"

@@ -1,8 +1,9 @@
-"""Read QuaDRiGa channels from HDF5, MAT, Octave and NumPy files."""
+"""Read channels from HDF5, MAT, Octave and NumPy files, or from arrays."""
 
+from ._bands import bundled_path
 from ._dataset import ChannelDataset
 from ._errors import ChannelFileError
-from ._fdd import FDDChannels, bundled_path, load_fdd
+from ._fdd import FDDChannels, load_fdd
 from ._ports import to_3gpp_order
 from ._stream import ChannelStream
 

@@ -1,13 +1,27 @@
-"""Work out which variable of a file holds the channels, and what its axes are called."""
+"""Work out which variable of a file holds the channels, and what the file says about it."""
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ._errors import ChannelFileError, listing, option
-from ._nodes import Array, Cell, File, Node, Struct, Unreadable, as_text, descend, walk
+from ._axes import split_axes
+from ._errors import ARRAY_CURE, ChannelFileError, listing, option
+from ._nodes import (
+    Array,
+    Cell,
+    File,
+    Node,
+    Struct,
+    Unreadable,
+    as_text,
+    first_leaf,
+    follow,
+    holds_complex,
+    leaves,
+    walk,
+)
 
 Variable = str | tuple[str, ...]  # a name, or those of the real and imaginary parts
 
@@ -17,27 +31,58 @@ REAL_CURE = (
 )
 
 
-def split_axes(axes: str | Sequence[str]) -> list[str]:
-    return as_text(axes).lower().replace(",", " ").split()
+def descend(root: Struct, path: str) -> list[Node]:
+    """The nodes from `root` down to the one at a path such as ``scene[0].user.channel``."""
+    trail: list[Node] = [root]
+    steps: list[str | int] = []
+    rest = path.strip("/").replace("/", ".")
+    while rest:
+        node = first_leaf(trail[-1])
+        names = node.names if isinstance(node, Struct) else ()
+        # HDF5 names may hold dots and brackets themselves, so the longest match wins.
+        starts = [rest[: end.start()] for end in re.finditer(r"[.\[]|$", rest)]
+        if name := next((start for start in reversed(starts) if start in names), None):
+            steps.append(name)
+            rest = rest.removeprefix(name)
+        elif isinstance(trail[-1], Unreadable):
+            raise ChannelFileError(f"variable {path!r} is inside what is {trail[-1].reason}")
+        elif index := re.match(r"\[(-?\d+)\]", rest):
+            steps.append(int(index[1]))
+            rest = rest[index.end() :]
+        else:
+            indexed = isinstance(trail[-1], Cell) or re.search(r"[\[({]", rest)
+            raise ChannelFileError(
+                f"no variable {path!r}; in place of {starts[0] or rest!r}, {option('variable')} "
+                f"can name: {listing(list(names)) or 'no field'}"
+                + ("; one element of a cell is NAME[0], counted from 0" if indexed else "")
+            )
+        trail.append(follow(root, steps))
+        rest = rest.removeprefix(".")
+    return trail
 
 
 def stated_axes(trail: list[Node]) -> str | None:
     """The `axes` attribute or variable that is nearest to the last node of `trail`."""
     for node in reversed(trail):
-        if isinstance(node, Array | Struct) and "axes" in node.attrs:
+        if isinstance(node, Array | Struct | Cell) and "axes" in node.attrs:
             return as_text(node.attrs["axes"])
-        text = node.get("axes") if isinstance(node, Struct) else None
-        words = list(elements(text)) if text else []
-        if words and all(isinstance(word, str) for word in words):
-            # A cell of names is a list of axes; in a struct array each element repeats the text.
-            return as_text(list(dict.fromkeys(map(str, words))))
+        if isinstance(first := first_leaf(node), Struct) and _axes_field(first):
+            texts = {_axes_field(each) for _, each in leaves(node) if isinstance(each, Struct)}
+            if len(stated := sorted(filter(None, texts))) > 1:
+                raise ChannelFileError(f"its structs differ in their axes: {listing(stated)}")
+            return stated[0]
     return None
+
+
+def _axes_field(struct: Struct) -> str | None:
+    words = [word for _, word in leaves(struct.get("axes") or "")]  # text, or a cell of names
+    return as_text(words) if all(isinstance(word, str) for word in words) else None
 
 
 def stated_number(trail: list[Node], name: str) -> float | None:
     """The attribute that is nearest to the last node of `trail`, if it is one finite number."""
     for node in reversed(trail):
-        if isinstance(node, Array | Struct) and name in node.attrs:
+        if isinstance(node, Array | Struct | Cell) and name in node.attrs:
             values = np.ravel(node.attrs[name])
             known = values.size and values.dtype.kind in "iuf" and (values == values[0]).all()
             return float(values[0]) if known and 0 <= values[0] < np.inf else None
@@ -50,10 +95,10 @@ def candidates(file: File, axes: str | Sequence[str] | None = None) -> list[Vari
     with_axis: list[Variable] = []
     real = {}
     for name, node in walk(file.root):
-        array = first_array(node)
-        if array is None or (array is node and math.prod(array.shape) == 1):
+        array = first_leaf(node)
+        if not isinstance(array, Array) or (array is node and math.prod(array.shape) == 1):
             continue
-        if any(isinstance(each, Array) and each.is_complex for each in elements(node)):
+        if holds_complex(node):
             found.append(name)
             continue
         real[name] = array.shape
@@ -70,22 +115,13 @@ def candidates(file: File, axes: str | Sequence[str] | None = None) -> list[Vari
 def _split_pairs(shapes: dict[str, tuple[int, ...]]) -> list[tuple[str, str]]:
     """Arrays of one shape that are named like a real and an imaginary part."""
     swaps = [("real", "imag"), ("Real", "Imag"), ("re", "im"), ("Re", "Im"), ("r", "i"), ("R", "I")]
-    pairs = [
+    pairs = (
         (name, name[: match.start()] + imag + name[match.end() :])
         for name in shapes
         for real, imag in swaps
         for match in re.finditer(real, name)
-    ]
+    )
     return [(real, imag) for real, imag in pairs if shapes[real] == shapes.get(imag)]
-
-
-def first_array(node: Node) -> Array | None:
-    arrays = (each for each in elements(node) if isinstance(each, Array))
-    return next((array for array in arrays if 0 not in array.shape), None)
-
-
-def elements(node: Node) -> Iterator[Node]:
-    return map(node.child, range(node.size)) if isinstance(node, Cell) else iter([node])
 
 
 def only_candidate(file: File, axes: str | Sequence[str] | None) -> str:
@@ -102,12 +138,21 @@ def only_candidate(file: File, axes: str | Sequence[str] | None) -> str:
 
 
 def why_no_channels(file: File) -> str:
-    real = []
+    real, others = [], []
     for name, node in walk(file.root):
-        first = next(elements(node), None)
+        first = first_leaf(node)
         if isinstance(first, Unreadable) and first.may_hide_channels:
             return f"{name} is {first.reason}"
-        real += [name] if first_array(node) else []
+        if not isinstance(first, Array):
+            what = "empty" if first is None else getattr(first, "reason", "text")
+            others.append(f"{name} is {what}")
+        elif first.is_complex:
+            others.append(f"{name} is one number")
+        else:
+            real.append(name)
+    cure = f"for any other layout, {ARRAY_CURE}"
     if real:
-        return f"holds only real arrays ({listing(real)}); {REAL_CURE}"
-    return "holds no channels: there is no numeric array in it"
+        return f"holds only real arrays ({listing(real)}); {REAL_CURE}; {cure}"
+    if others:
+        return f"holds no channels: {listing(others, 4)}; {cure}"
+    return "holds no channels: there is no variable in it"

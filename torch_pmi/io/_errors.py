@@ -1,10 +1,16 @@
 """Errors that name the file, the cause and the cure."""
 
+import errno
+import inspect
+import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 MAX_BYTES = 2**30
+
+ARRAY_CURE = "load it yourself and pass the array or tensor in place of the path"
 
 
 class ChannelFileError(ValueError):
@@ -29,13 +35,38 @@ def naming(path: Path | str) -> Iterator[None]:
         raise MissingFileError(f"{path}: no such file or folder") from None
     except PermissionError as error:
         raise ChannelFileError(f"{path}: no permission to read it") from error
-    except BlockingIOError as error:
-        raise ChannelFileError(f"{path}: another program is writing it; close it there") from error
     except MemoryError:
         raise
     except Exception as error:  # h5py, SciPy and NumPy have a dozen ways to reject bad bytes
-        detail = " ".join(str(error).split())
-        raise ChannelFileError(f"{path}: unreadable, truncated or damaged ({detail})") from error
+        raise ChannelFileError(f"{path}: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    """What a reader's exception means. Only what has no other explanation is called damage."""
+    detail = " ".join(str(error).split())
+    if isinstance(error, BlockingIOError):
+        return "another program is writing it; close it there"
+    if isinstance(error, OSError):
+        if "already open" in detail:  # an SWMR writer holds no lock, but marks the file
+            return (
+                "marked as open for writing; close it in the program that writes it, or if that "
+                "has ended, clear the mark with 'h5clear -s'"
+            )
+        if "unable to lock" in detail.lower():
+            return "its file system cannot lock it; set HDF5_USE_FILE_LOCKING=FALSE"
+        if error.errno and error.errno not in (errno.EINVAL, errno.EOVERFLOW):  # not a bad offset
+            return f"the system cannot read it ({os.strerror(error.errno)})"
+    if "version" in detail:
+        return f"damaged, or newer than the installed h5py, SciPy or NumPy can read ({detail})"
+    return f"unreadable, truncated or damaged ({detail})"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("torch_pmi."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def option(name: str) -> str:
@@ -59,3 +90,10 @@ def check_size(what: str, size: int, limit: int) -> None:
         raise ChannelFileError(
             f"{what} takes {size:,} bytes, over the limit of {limit:,}; raise {option('max_bytes')}"
         )
+
+
+def check_count(count: int, what: str, limit: int, cure: str = "") -> None:
+    """For the limits that no argument raises."""
+    if count > limit:
+        message = f"declares {count:,} {what}, over the limit of {limit:,}"
+        raise ChannelFileError(f"{message}; {cure}" if cure else message)

@@ -4,10 +4,11 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import h5py
 
-from ._errors import MAX_BYTES, ChannelFileError, naming
+from ._errors import ARRAY_CURE, MAX_BYTES, ChannelFileError, naming
 from ._hdf5 import open_hdf5
 from ._mat5 import open_mat5
 from ._nodes import File
@@ -16,13 +17,16 @@ from ._numpy import open_npy, open_npz
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz")
-_REFUSALS = {
+_REFUSALS: dict[bytes | tuple[bytes, ...], str] = {
     b"version https://git-lfs": "a Git LFS pointer, not the data; fetch it with 'git lfs pull'",
     b"# Created by Octave": "Octave's text format; save again with save -hdf5",
     b"Octave-1-": "Octave's binary format; save again with save -hdf5",
-    b"MATLAB": "truncated within its MAT header",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"\x80": "a pickle, which is never loaded as it could run code; save with numpy.save",
+    (b"MATLAB 5.0", b"MATLAB 7.3"): "truncated or damaged within its MAT header",
+    b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): f"a classic NetCDF file, which is not read; {ARRAY_CURE}",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        f"begins like a pickle, which is never loaded as it could run code; {ARRAY_CURE}"
+    ),
 }
 
 
@@ -33,19 +37,30 @@ def open_file(path: Path, max_bytes: int = MAX_BYTES, allow_external: bool = Fal
     if not head:
         raise ChannelFileError("the file is empty")
     cause = next((cause for start, cause in _REFUSALS.items() if head.startswith(start)), None)
-    raise ChannelFileError(cause or "not an HDF5, MAT (v5 to v7.3), .npy or .npz file")
+    raise ChannelFileError(
+        cause or f"not an HDF5, MAT (v5 to v7.3), .npy or .npz file; {ARRAY_CURE}"
+    )
 
 
-def list_files(paths: Paths) -> list[Path]:
+def list_files(paths: Any) -> list[Path]:
     """The files that `paths` name, in order, with each folder replaced by its channel files."""
     files = []
-    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+    for path in paths if _is_list(paths) else [paths]:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(
+                "channels must be a path, a list of paths, one array or one tensor; "
+                f"found {type(path).__name__} in place of a path"
+            )
         path = Path(path).expanduser().absolute()  # workers reopen it, maybe after a chdir
         with naming(path):
             files += _folder(path) if path.is_dir() else [path]
     if not files:
         raise ChannelFileError("path is an empty list; give a file, a folder or a list of them")
     return files
+
+
+def _is_list(paths: Any) -> bool:
+    return isinstance(paths, Iterable) and not isinstance(paths, str | os.PathLike)
 
 
 def _folder(folder: Path) -> list[Path]:
@@ -57,7 +72,9 @@ def _folder(folder: Path) -> list[Path]:
         and (path.suffix.lower() in _SUFFIXES or (path.is_file() and _reader(path, _head(path))))
     ]
     if not files:
-        raise ChannelFileError("the folder holds no HDF5, MAT, .npy or .npz file")
+        raise ChannelFileError(
+            f"the folder holds no HDF5, MAT, .npy or .npz file; for any other format, {ARRAY_CURE}"
+        )
     # Numbers sort by value: run2 comes before run10.
     return sorted(files, key=lambda p: (re.sub(r"\d+", lambda n: n[0].zfill(20), p.name), p.name))
 
@@ -72,7 +89,7 @@ def _head(path: Path) -> bytes:
 def _reader(path: Path, head: bytes) -> Callable[[Path, int, bool], File] | None:
     if head.startswith(b"\x93NUMPY"):
         return open_npy
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return open_npz
     if head.startswith((b"\x89HDF", b"MATLAB 7.3")):
         return open_hdf5

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import ArraySource
+from ._errors import option
 from ._nodes import File, Node, Struct, from_numpy
 from ._source import Options
 
@@ -23,6 +24,9 @@ def is_array(value: Any) -> bool:
 
 class MemorySource(ArraySource):
     """It shares the caller's memory where it can, and never writes to it."""
+
+    real_cure = f"make it complex, or name its axis of size 2 'complex' in {option('axes')}"
+    layout_cure = ""
 
     def __init__(self, values: Any, options: Options) -> None:
         options.refuse(["variable"], "has no variables")

@@ -1,19 +1,24 @@
 """The interface between formats and layouts: every file is a tree of these nodes.
 
-Building a node reads no channel values. A struct array is a `Struct` of `Cell`s, and text is a
+Building a node reads no channel values. A struct array is a `Cell` of `Struct`s, and text is a
 `str`. Shapes are in the order in which the file's author saw them.
 """
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ._errors import MAX_BYTES, ChannelFileError, check_size, listing, option
+from ._errors import MAX_BYTES, check_size
+from ._limits import MAX_DEPTH, MAX_ELEMENTS
 from ._selection import Indices, as_array, cover
 
+Route = tuple[int, ...]  # an index into each of the cells that lie inside each other
+
+_FEW = 64  # elements; a longer cell is taken to hold things of one kind
 _PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"), ("real", "imaginary"))
 
 
@@ -43,6 +48,17 @@ class Array:
                 values = values.take(np.searchsorted(as_array(span), pick), axis)
         return values
 
+    def corner(self, most: int = 2**16) -> np.ndarray:
+        """Up to `most` values from the start of every axis."""
+        sizes = list(self.shape)
+        while math.prod(sizes) > most:
+            sizes[sizes.index(max(sizes))] //= 2
+        return self.read([range(size) for size in sizes])
+
+    def starts_with_zeros(self) -> bool:
+        """How a blocked user looks, whose array MATLAB stores as real. A gap is NaN."""
+        return not np.nan_to_num(self.corner()).any()
+
 
 @dataclass
 class Struct:
@@ -58,6 +74,8 @@ class Struct:
 class Cell:
     size: int
     child: Callable[[int], "Node"]
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    alike: bool = False  # all elements have one shape and type
 
 
 @dataclass
@@ -73,6 +91,11 @@ CLASS_OBJECT = Unreadable(
     "export a qd_channel with mat_save(channels, 'file.mat') instead of save",
     may_hide_channels=True,
 )
+TOO_DEEP = Unreadable(f"nested deeper than the limit of {MAX_DEPTH} levels", may_hide_channels=True)
+TOO_WIDE = Unreadable(
+    f"declared with more than the limit of {MAX_ELEMENTS:,} elements", may_hide_channels=True
+)
+EMPTY = Array((0, 0), np.dtype(float), lambda index: np.zeros((0, 0)))
 
 
 @dataclass
@@ -115,22 +138,37 @@ def from_numpy(shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any])
     if is_numeric(dtype):
         return Array(shape, dtype, lambda index: np.array(load()[index]))
     if dtype.kind in "SU":
-        if math.prod(shape) * dtype.itemsize > 4096:
+        if math.prod(shape) * max(dtype.itemsize, 1) > 4096:
             return Unreadable("long text")
         return as_text(load())
     if dtype.names and len(shape) == 1 and not dtype.hasobject:
-        return records(shape[0], dtype, load)
+        return records(shape[0], dtype, lambda index: load()[index])
     return Unreadable(f"of type {dtype}")
 
 
-def records(size: int, dtype: np.dtype, load: Callable[[], Any]) -> Struct:
+def records(size: int, dtype: np.dtype, row: Callable[[int], Any]) -> Node:
     """A vector of records, which is how NumPy and plain HDF5 store a struct array."""
 
-    def column(name: str) -> Cell:
-        kind = dtype[name]
-        return Cell(size, lambda i: from_numpy(kind.shape, kind.base, lambda: load()[i][name]))
+    def record(index: int) -> Struct:
+        def member(name: str) -> Node:
+            return from_numpy(dtype[name].shape, dtype[name].base, lambda: row(index)[name])
 
-    return Struct(dtype.names or (), column)
+        return Struct(dtype.names or (), member)
+
+    return Cell(size, record, alike=True) if size else EMPTY
+
+
+def struct_array(columns: Struct) -> Node:
+    """The struct array whose fields are stored as one cell each."""
+    column = cache(columns.child)
+    first = next(map(column, columns.names), columns)
+    if not isinstance(first, Cell):
+        return first if isinstance(first, Unreadable) else columns
+
+    def element(index: int) -> Struct:
+        return Struct(columns.names, lambda name: follow(column(name), [index]))
+
+    return Cell(first.size, element, columns.attrs)
 
 
 def as_text(value: Any) -> str:
@@ -138,47 +176,82 @@ def as_text(value: Any) -> str:
     return " ".join(w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in words)
 
 
-def members(node: Node) -> Struct | None:
-    """The fields of a struct. A cell of structs has them too, each one a cell."""
-    if isinstance(node, Cell) and node.size and isinstance(first := node.child(0), Struct):
-
-        def member(index: int, name: str) -> Node:
-            element = node.child(index)
-            found = element.get(name) if isinstance(element, Struct) else None
-            return Unreadable("missing") if found is None else found
-
-        return Struct(first.names, lambda name: Cell(node.size, lambda i: member(i, name)))
-    return node if isinstance(node, Struct) else None
+def is_empty(node: Node) -> bool:
+    return isinstance(node, Array) and 0 in node.shape
 
 
-def walk(struct: Struct, prefix: str = "", depth: int = 8) -> Iterator[tuple[str, Node]]:
-    """Every leaf of the tree, with its dotted path."""
-    for name in struct.names:
-        node = struct.child(name)
-        if depth and (inner := members(node)):
-            yield from walk(inner, f"{prefix}{name}.", depth - 1)
-        else:
-            yield prefix + name, node
+def leaves(node: Node, every: bool = False, route: Route = ()) -> Iterator[tuple[Route, Node]]:
+    """What the cells in `node` hold, depth first. Of elements that are alike, one or `every`."""
+    if not isinstance(node, Cell):
+        yield route, node
+    elif node.size == 0 or (every and node.size > MAX_ELEMENTS):
+        yield route, TOO_WIDE if node.size else EMPTY
+    else:
+        for index in range(1 if node.alike and not every else node.size):
+            yield from leaves(node.child(index), every, (*route, index))
 
 
-def descend(root: Struct, path: str) -> list[Node]:
-    """The nodes from `root` down to the one at a dotted (or slashed) path."""
-    trail: list[Node] = [root]
-    rest = path.strip("/").replace("/", ".").split(".")
-    while rest:
-        struct = members(trail[-1])
-        if isinstance(trail[-1], Unreadable):
-            raise ChannelFileError(f"variable {path!r} is inside {trail[-1].reason}")
-        # HDF5 names may hold dots themselves, so the longest match wins.
-        for count in range(len(rest), 0, -1):
-            if struct and (name := ".".join(rest[:count])) in struct.names:
-                trail.append(struct.child(name))
-                rest = rest[count:]
-                break
-        else:
-            names = list(struct.names) if struct else []
-            raise ChannelFileError(
-                f"no variable {path!r}; in place of {rest[0]!r}, {option('variable')} can name: "
-                f"{listing(names) or 'nothing'}"
-            )
-    return trail
+def first_leaf(node: Node) -> Node | None:
+    """The first that is not empty."""
+    return next((leaf for _, leaf in leaves(node) if not is_empty(leaf)), None)
+
+
+def holds_complex(node: Node) -> bool:
+    for count, (_, leaf) in enumerate(leaves(node)):
+        if isinstance(leaf, Array) and leaf.is_complex:
+            return True
+        # Only blocked users make a long run of real arrays in a cell of channels.
+        if count >= _FEW and not (is_empty(leaf) or _is_blocked(leaf)):
+            break
+    return False
+
+
+def _is_blocked(node: Node) -> bool:
+    return isinstance(node, Array) and node.starts_with_zeros()
+
+
+def follow(node: Node, steps: Sequence[str | int]) -> Node:
+    """Take fields by name and elements by index. A field of a cell is the cell of its fields."""
+    if not steps or isinstance(node, Unreadable) or is_empty(node):
+        return node
+    step, *rest = steps
+    if isinstance(step, str):
+        if isinstance(node, Cell):
+            path = tuple(steps)
+            return Cell(node.size, lambda i: follow(node.child(i), path), alike=node.alike)
+        found = node.get(step) if isinstance(node, Struct) else None
+        return Unreadable("missing") if found is None else follow(found, rest)
+    if not isinstance(node, Cell | Struct):
+        return Unreadable("not there: only a cell or struct array takes an index")
+    size = node.size if isinstance(node, Cell) else 1
+    if not -size <= step < size:
+        return Unreadable(f"not there: index {step} of {size} elements, which count from 0")
+    return follow(node.child(step % size) if isinstance(node, Cell) else node, rest)
+
+
+def walk(node: Node, path: str = "", in_cell: bool = False) -> Iterator[tuple[str, Node]]:
+    """Every variable of the tree, with its path."""
+    if isinstance(node, Cell) and not in_cell and _is_mixed(node):
+        for index in range(node.size):
+            yield from walk(node.child(index), f"{path}[{index}]")
+    elif isinstance(first := first_leaf(node), Struct):
+        in_cell |= isinstance(node, Cell)
+        for name in first.names:
+            yield from walk(follow(node, [name]), f"{path}.{name}" if path else name, in_cell)
+    else:
+        yield path, node
+
+
+def _is_mixed(cell: Cell) -> bool:
+    """Whether it bundles different things, like {positions, channels}, rather than links."""
+    if cell.alike or not 1 < cell.size <= _FEW:
+        return False
+    kinds = set()
+    for element in map(cell.child, range(cell.size)):
+        first = first_leaf(element)
+        if isinstance(first, Unreadable):  # it may be a link, which must not vanish unnoticed
+            return False
+        if first is not None:
+            is_cell = isinstance(element, Cell)
+            kinds.add((is_cell, type(first), is_cell and holds_complex(element)))
+    return len(kinds) > 1

@@ -9,17 +9,18 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ._errors import ChannelFileError, check_size
+from ._errors import ARRAY_CURE, ChannelFileError, check_size
 from ._nodes import Array, File, Node, Struct, Unreadable, from_numpy
 
 _PICKLED = Unreadable(
-    "pickled, and unpickling could run code; save a plain complex array", may_hide_channels=True
+    f"pickled, and unpickling could run code; if you trust it, {ARRAY_CURE}", may_hide_channels=True
 )
+_PACKINGS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 
 
 def open_npy(path: Path, max_bytes: int, allow_external: bool) -> File:
     with open(path, "rb") as stream:
-        shape, fortran_order, dtype = _header(stream)
+        shape, fortran_order, dtype = _header(stream, path.stat().st_size)
     node: Node = _PICKLED
     if not dtype.hasobject:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -32,11 +33,14 @@ def open_npy(path: Path, max_bytes: int, allow_external: bool) -> File:
 def open_npz(path: Path, max_bytes: int, allow_external: bool) -> File:
     # The archive is opened for each use: forked workers would share a handle's position.
     with zipfile.ZipFile(path) as archive:
-        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-    if not names:
-        raise ChannelFileError(
-            "a zip archive without NumPy arrays; torch.save's files are pickles and are not read"
-        )
+        members = archive.infolist()
+    arrays = {each.filename[:-4]: each for each in members if each.filename.endswith(".npy")}
+    if any(each.filename.endswith("/data.pkl") for each in members) and not arrays:
+        raise ChannelFileError(f"written by torch.save, whose pickles are not read; {ARRAY_CURE}")
+    if not arrays:
+        raise ChannelFileError("a zip archive without NumPy arrays; unpack any channel files in it")
+    if any(each.flag_bits & 1 or each.compress_type not in _PACKINGS for each in arrays.values()):
+        raise ChannelFileError("encrypted, or packed in a way that Python lacks; unpack it first")
 
     def variable(name: str) -> Node:
         def load() -> np.ndarray:
@@ -46,12 +50,20 @@ def open_npz(path: Path, max_bytes: int, allow_external: bool) -> File:
                 return npy.read_array(stream, allow_pickle=False)
 
         with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as stream:
-            shape, _, dtype = _header(stream)
+            shape, _, dtype = _header(stream, arrays[name].file_size)
         return _PICKLED if dtype.hasobject else from_numpy(shape, dtype, cache(load))
 
-    return File("NumPy .npz", Struct(names, variable), from_matlab=False)
+    return File("NumPy .npz", Struct(arrays, variable), from_matlab=False)
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, order and type of an array that is stored in `size` bytes."""
     major, _ = npy.read_magic(stream)
-    return (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, fortran_order, dtype = read(stream)
+    needed = math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or (needed > size and not dtype.hasobject):
+        raise ChannelFileError(
+            f"truncated or damaged: declares an array of shape {shape}, but holds {size:,} bytes"
+        )
+    return shape, fortran_order, dtype

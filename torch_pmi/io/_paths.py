@@ -1,19 +1,23 @@
 """Path coefficients and delays, as QuaDRiGa's `mat_save` and quadriga-lib store them."""
 
 import math
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ._errors import ChannelFileError, check_size, listing, option
+from ._errors import MAX_BYTES, ChannelFileError, check_count, check_size, listing, option
+from ._limits import MAX_BANDS, MAX_PATHS, MAX_SLOTS, MAX_SNAPSHOTS
 from ._nodes import Array, File, Struct, Unreadable, to_complex
-from ._selection import Indices, as_array
+from ._selection import Indices, as_array, as_numbers
+from ._slots import users_of_slots
 from ._source import Options, Source
 
-Taps = tuple[np.ndarray, np.ndarray]  # coefficients and delays; both broadcast to (path, rx, tx)
+# A snapshot's place among those asked for, its coefficients (path, rx, tx), and their delays.
+Taps = tuple[int, np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -25,29 +29,53 @@ class Link:
     tx: int
 
 
+@dataclass
+class Band:
+    links: list[Link] = field(default_factory=list)
+    slots: list[int] = field(default_factory=list)  # also of blocked users, who have no paths
+
+
 def holds_paths(file: File) -> bool:
     return "Order" in file.root.names and "ChannelDims" in file.root.names
 
 
-def find_bands(file: File) -> dict[float | None, list[Link]]:
+def find_bands(file: File) -> dict[float | None, Band]:
     """The links of each centre frequency, both in the order of the file's slots."""
     layout = _MatSave if file.from_matlab else _QuadrigaLib
-    order = _array(file.root, "Order").read().ravel(order="F")
-    bands: dict[float | None, list[Link]] = {}
-    for slot in np.flatnonzero(order).tolist():
-        channel = layout(file.root, int(order[slot]))
-        if (shape := channel.shape()) is None:
-            continue
+    bands: dict[float | None, Band] = {}
+    for slot, number in _filled_slots(file.root):
+        channel = layout(file.root, number)
+        shape = channel.shape()
+        check_count(shape[0] if shape else 0, "snapshots", MAX_SNAPSHOTS)
         # quadriga-lib may store a frequency per snapshot, and stores NaN for none.
         frequencies = np.nan_to_num(np.ravel(channel.frequency()))
+        if shape and len(frequencies) not in (1, shape[0]):
+            raise ChannelFileError(
+                f"channel {number} has {shape[0]} snapshots, but {len(frequencies)} frequencies"
+            )
         for frequency in dict.fromkeys(frequencies.tolist()):
-            snapshots = np.flatnonzero(frequencies == frequency)
-            own = snapshots if len(frequencies) > 1 else range(shape[0])
-            link = Link(slot, int(order[slot]), own, *shape[1:])
-            bands.setdefault(frequency or None, []).append(link)
-    if not bands:
+            band = bands.setdefault(frequency or None, Band())
+            check_count(len(bands), "or more centre frequencies", MAX_BANDS)
+            band.slots.append(slot)
+            if shape:
+                snapshots = np.flatnonzero(frequencies == frequency)
+                own = snapshots if len(frequencies) > 1 else range(shape[0])
+                band.links.append(Link(slot, number, own, *shape[1:]))
+    filled = [(frequency, band) for frequency, band in bands.items() if band.links]
+    if not filled:
         raise ChannelFileError("holds no channel: none of its slots has path coefficients")
-    return bands
+    return dict(
+        sorted(filled, key=lambda each: (each[1].links[0].slot, each[1].links[0].snapshots[0]))
+    )
+
+
+def _filled_slots(root: Struct) -> list[tuple[int, int]]:
+    """Each slot that holds a channel, and that channel's number."""
+    order = _small_array(root, "Order", "slots", MAX_SLOTS).ravel(order="F")
+    slots = np.flatnonzero(order)
+    if len(np.unique(order[slots])) < len(slots):
+        raise ChannelFileError("damaged: Order gives one channel to several slots")
+    return list(zip(slots.tolist(), map(int, order[slots]), strict=True))
 
 
 def gigahertz(frequency: float | None) -> str:
@@ -55,6 +83,9 @@ def gigahertz(frequency: float | None) -> str:
 
 
 class PathSource(Source):
+    roster: np.ndarray | None = None  # the band's users, blocked ones too; None if unknown
+    users: np.ndarray  # those of its links
+
     def __init__(self, path: Path, file: File, options: Options) -> None:
         self.path, self.options = path, options
         self.layout = _MatSave if file.from_matlab else _QuadrigaLib
@@ -65,7 +96,13 @@ class PathSource(Source):
             choices = listing([f"{i} ({gigahertz(each)})" for i, each in enumerate(bands)])
             found = "holds several bands" if band is None else f"has no band {band!r}"
             raise ChannelFileError(f"{found}; choose with {option('band')} out of {choices}")
-        self.center_frequency, self.links = list(bands.items())[int(band or 0)]
+        index = int(as_numbers(band).item())
+        self.center_frequency, own = list(bands.items())[index]
+        self.links = own.links
+        grid = tuple(map(int, _small_array(file.root, "ChannelDims", "axes", 32).ravel()))
+        if users := users_of_slots([np.array(each.slots) for each in bands.values()], grid):
+            self.roster = users[index]
+            self.users = self.roster[np.isin(own.slots, [link.slot for link in own.links])]
         self.offsets = _carrier_offsets(options)
         self.size = len(self.links)
         self.shapes = [(len(x.snapshots), len(self.offsets), x.rx, x.tx) for x in self.links]
@@ -78,16 +115,18 @@ class PathSource(Source):
             link = self.links[index]
             snapshots, carriers, rx, tx = picks = self.options.picks(self.shapes[index])
             offsets = self.offsets[as_array(carriers), None, None]
-            result = np.empty((1, *map(len, picks)), np.complex64)
+            result = np.zeros((1, *map(len, picks)), np.complex64)
             wanted = as_array(link.snapshots)[as_array(snapshots)]
             channel = self.layout(attached, link.number)
-            for row, paths in enumerate(channel.paths(wanted, rx, tx, self.options.max_bytes)):
+            for row, coefficients, delays in channel.paths(wanted, rx, tx, self.options.max_bytes):
                 # Phases reach thousands of radians, too much for single precision.
                 response = np.zeros(result.shape[2:], np.complex128)
-                with np.errstate(invalid="ignore"):  # the dataset reports NaN
-                    for coefficient, delay in zip(*paths, strict=True):
-                        response += coefficient * np.exp(-2j * np.pi * offsets * delay)
-                result[0, row] = response
+                with np.errstate(all="ignore"):  # the dataset reports NaN and infinity
+                    for path in np.flatnonzero(coefficients.any(axis=(1, 2))):
+                        response += coefficients[path] * np.exp(
+                            -2j * np.pi * offsets * delays[path]
+                        )
+                    result[0, row] = response
             yield result
 
 
@@ -98,12 +137,12 @@ def _carrier_offsets(options: Options) -> np.ndarray:
             f"holds path coefficients; pass {option('bandwidth')} in Hz and {option('carriers')}, "
             "a count or positions relative to the bandwidth"
         )
-    bandwidth = np.squeeze(options.bandwidth)  # loadmat gives a number as a 1 x 1 array
+    bandwidth = np.squeeze(as_numbers(options.bandwidth))  # loadmat gives a number as a 1 x 1 array
     if bandwidth.ndim or bandwidth.dtype.kind not in "iuf" or not 0 < bandwidth < math.inf:
         raise ChannelFileError(
             f"{option('bandwidth')} must be positive, one number in Hz; got {options.bandwidth!r}"
         )
-    carriers = np.atleast_1d(np.squeeze(np.asarray(options.carriers)))
+    carriers = np.atleast_1d(np.squeeze(as_numbers(options.carriers)))
     is_vector = carriers.ndim == 1 and carriers.size and carriers.dtype.kind in "iuf"
     if not is_vector or not np.isfinite(carriers).all():
         raise ChannelFileError(
@@ -112,7 +151,8 @@ def _carrier_offsets(options: Options) -> np.ndarray:
         )
     if carriers.size == 1 and carriers[0] > 0 and carriers[0] % 1 == 0:
         count = int(carriers[0])
-        check_size(f"a response on {count} carriers", 8 * count, options.max_bytes)
+        limit = max(options.max_bytes, MAX_BYTES)
+        check_size(f"computing a response on {count:,} carriers", 128 * count, limit)
         carriers = np.arange(count) / count
     return carriers.astype(float) * float(bandwidth)
 
@@ -129,6 +169,18 @@ def _array(struct: Struct, name: str) -> Array:
     return _member(struct, name, Array)
 
 
+def _small_array(struct: Struct, name: str, entries: str, most: int) -> np.ndarray:
+    array = _array(struct, name)
+    check_count(math.prod(array.shape), f"{entries} in {name}", most)
+    return array.read()
+
+
+def _frequency(struct: Struct, name: str) -> Any:
+    if name in struct.names:
+        return _small_array(struct, name, "values", MAX_SNAPSHOTS)
+    return struct.attrs.get(name, 0)
+
+
 class _MatSave:
     """Variables channel_00001_Coeffs (rx, tx, path, snapshot), channel_00001_Delays, ..."""
 
@@ -141,17 +193,19 @@ class _MatSave:
             if self.prefix + "Name" not in self.root.names:
                 raise ChannelFileError(f"truncated: {self.prefix}Name is missing")
             return None
-        rx, tx, _, snapshots = (*_array(self.root, self.prefix + "Coeffs").shape, 1, 1)[:4]
-        return snapshots, rx, tx
+        rx, tx, paths, snapshots = (*_array(self.root, self.prefix + "Coeffs").shape, 1, 1)[:4]
+        check_count(paths, "paths", MAX_PATHS)
+        return (snapshots, rx, tx) if rx * tx * snapshots else None
 
     def frequency(self) -> Any:
-        name = self.prefix + "CenterFrequency"
-        return _array(self.root, name).read() if name in self.root.names else 0
+        return _frequency(self.root, self.prefix + "CenterFrequency")
 
     def paths(self, snapshots: Indices, rx: Indices, tx: Indices, limit: int) -> Iterator[Taps]:
         coefficients, delays = (_array(self.root, self.prefix + n) for n in ("Coeffs", "Delays"))
         shape = (*coefficients.shape, 1, 1)[:4]
         picks = [rx, tx, range(shape[2]), snapshots]
+        if not shape[2]:
+            return
 
         def read(array: Array, picks: list[Indices]) -> np.ndarray:
             values = array.read(picks[: len(array.shape)], limit)
@@ -164,44 +218,58 @@ class _MatSave:
             seconds = read(delays, picks[2:])[None, None]
         else:
             raise ChannelFileError(f"{self.prefix}Delays {delays.shape} do not fit Coeffs {shape}")
-        by_snapshot = (x.transpose(3, 2, 0, 1) for x in (read(coefficients, picks), seconds))
-        yield from zip(*by_snapshot, strict=True)
+        gains, seconds = (x.transpose(3, 2, 0, 1) for x in (read(coefficients, picks), seconds))
+        for row in np.flatnonzero(gains.any(axis=(1, 2, 3))).tolist():
+            yield row, gains[row], seconds[row]
 
 
 class _QuadrigaLib:
-    """Groups channel_1/Snap_0 with coeff_re, coeff_im and delay, each (path, tx, rx)."""
+    """Groups channel_1/Snap_0 with coeff_re, coeff_im and delay, each (path, tx, rx).
+
+    A snapshot without paths has no group, or one with empty arrays. NumSnap counts them all.
+    """
 
     def __init__(self, root: Struct, number: int) -> None:
         self.name = f"channel_{number}"
         self.group: Struct = _member(root, self.name, Struct)
-        self.count = sum(name.startswith("Snap_") for name in self.group.names)
+        self.stored = {int(n[5:]): n for n in self.group.names if re.fullmatch(r"Snap_\d+", n)}
+        found = max(self.stored, default=0) + 1
+        # The earliest files have no NumSnap.
+        self.count = int(np.ravel(self.group.attrs.get("NumSnap", 0))[0]) or found
+        if found > self.count or (self.count > 1 and "coeff_re" in self.group.names):
+            raise ChannelFileError(
+                f"damaged: the snapshots of {self.name} do not fit its NumSnap of {self.count}"
+            )
 
-    def snapshot(self, index: int) -> Struct:
-        # A lone snapshot may sit in the channel's own group.
-        return _member(self.group, f"Snap_{index}", Struct) if self.count else self.group
+    def snapshot(self, index: int) -> tuple[Struct, Array] | None:
+        """Its group and the real part of its coefficients, if it has any."""
+        if index in self.stored:
+            group = _member(self.group, self.stored[index], Struct)
+        elif self.count == 1:  # a lone snapshot sits in the channel's own group
+            group = self.group
+        else:
+            return None
+        if "coeff_re" not in group.names:
+            return None
+        real = _array(group, "coeff_re")
+        check_count(real.shape[0], "paths", MAX_PATHS)
+        return None if 0 in real.shape else (group, real)
 
     def shape(self) -> tuple[int, int, int] | None:
-        count = max(self.count, 1)
-        for snapshot in map(self.snapshot, range(count)):
-            if "coeff_re" in snapshot.names:
-                paths, tx, rx = _array(snapshot, "coeff_re").shape
-                if paths or rx * tx:
-                    return count, rx, tx
+        for _, real in filter(None, map(self.snapshot, self.stored or [0])):
+            _, tx, rx = real.shape
+            return self.count, rx, tx
         return None
 
     def frequency(self) -> Any:
-        if "CenterFrequency" in self.group.names:
-            return _array(self.group, "CenterFrequency").read()
-        return self.group.attrs.get("CenterFrequency", 0)
+        return _frequency(self.group, "CenterFrequency")
 
     def paths(self, snapshots: Indices, rx: Indices, tx: Indices, limit: int) -> Iterator[Taps]:
         antennas = (self.shape() or ())[:0:-1]
-        for index in snapshots:
-            snapshot = self.snapshot(index)
-            real = _array(snapshot, "coeff_re") if "coeff_re" in snapshot.names else None
-            if real is None or real.shape[0] == 0:  # ray tracing found no path
-                yield np.empty(0), np.empty(0)
+        for row, index in enumerate(snapshots):
+            if (found := self.snapshot(index)) is None:
                 continue
+            snapshot, real = found
             imag, delays = _array(snapshot, "coeff_im"), _array(snapshot, "delay")
             shape, shared = (real.shape[0], *antennas), (real.shape[0], 1, 1)
             if not real.shape == imag.shape == shape or delays.shape not in (shape, shared):
@@ -212,4 +280,4 @@ class _QuadrigaLib:
             picks = [range(shape[0]), tx, rx]
             coefficients = to_complex(real.read(picks, limit), imag.read(picks, limit))
             seconds = delays.read(picks if delays.shape == shape else None, limit)
-            yield coefficients.swapaxes(1, 2), seconds.swapaxes(1, 2)
+            yield row, coefficients.swapaxes(1, 2), seconds.swapaxes(1, 2)

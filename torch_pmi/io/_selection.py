@@ -1,6 +1,7 @@
 """Turn a user's selection along an axis into indices, and indices into cheap reads."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -19,22 +20,39 @@ def resolve(selection: Selection, size: int, name: str) -> Indices:
             indices = range(size)[selection or slice(None)]
         except (TypeError, ValueError) as error:
             raise ChannelFileError(f"{option(name)} is {selection}: {error}") from None
+    elif isinstance(selection, range) and min(selection.start, selection.stop) >= 0:
+        indices = selection
+        _check_inside(np.array([*indices[:1], *indices[-1:]]), size, name)
     else:
-        if isinstance(selection, Tensor):
-            selection = selection.numpy(force=True)  # it may be on a GPU
-        indices = np.atleast_1d(np.asarray(selection))
+        indices = np.atleast_1d(as_numbers(selection))
         if indices.size and (indices.ndim > 1 or indices.dtype.kind not in "iu"):
             raise ChannelFileError(f"{option(name)} must be whole numbers, got {selection!r}")
         indices = indices.astype(np.int64).ravel()
-        outside = indices[(indices < -size) | (indices >= size)]
-        if outside.size:
-            raise ChannelFileError(
-                f"{option(name)} asks for index {outside[0]} of {size}; indices count from 0"
-            )
+        _check_inside(indices, size, name)
         indices = indices % max(size, 1)
     if len(indices) == 0:
         raise ChannelFileError(f"{option(name)} selects nothing out of {size}")
     return indices
+
+
+def _check_inside(indices: np.ndarray, size: int, name: str) -> None:
+    outside = indices[(indices < -size) | (indices >= size)]
+    if outside.size:
+        raise ChannelFileError(
+            f"{option(name)} asks for index {outside[0]} of {size}; indices count from 0"
+        )
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    """An argument as an array, from any device. What is ragged gets the type `object`."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        value = list(map(as_numbers, value))
+    try:
+        return np.asarray(value)
+    except ValueError:
+        return np.array(None)
 
 
 def as_array(indices: Indices) -> np.ndarray:

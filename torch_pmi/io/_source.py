@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ._errors import ChannelFileError, option
+from ._errors import MAX_BYTES, ChannelFileError, option
 from ._formats import open_file
 from ._nodes import File
-from ._selection import Indices, Selection, resolve
+from ._selection import Indices, Selection, as_numbers, resolve
 
-LINK_AXES = ("snapshot", "subcarrier", "rx", "tx")
+SELECTIONS = ("snapshots", "subcarriers", "rx", "tx")
 ATTRIBUTES = ("center_frequency", "snapshot_interval", "speed")  # in Hz, s and m/s
 PIECE_BYTES = 2**22  # converted and checked at once, while it is in the processor's cache
 
@@ -23,18 +23,31 @@ Shape = tuple[int, ...]
 class Options:
     """The arguments of `ChannelDataset` that apply to each file."""
 
-    variable: str | Sequence[str] | None
-    axes: str | Sequence[str] | None
-    band: int | None
-    bandwidth: float | None
-    carriers: float | Sequence[float] | np.ndarray | None
-    selections: tuple[Selection, ...]  # in the order of LINK_AXES
-    max_bytes: int
-    allow_external: bool
+    variable: str | Sequence[str] | None = None
+    axes: str | Sequence[str] | None = None
+    band: int | None = None
+    bandwidth: float | None = None
+    carriers: float | Sequence[float] | np.ndarray | None = None
+    selections: tuple[Selection, ...] = (None,) * len(SELECTIONS)
+    max_bytes: int = MAX_BYTES
+    allow_external: bool = False
+
+    def __post_init__(self) -> None:
+        # Later, while a file is open, an argument's fault would look like the file's.
+        for name in ("variable", "axes"):
+            value = getattr(self, name)
+            words = value if isinstance(value, list | tuple) else [value]
+            if value is not None and not all(isinstance(word, str) for word in words):
+                raise ChannelFileError(
+                    f"{option(name)} must be text, or a list of it; got {value!r}"
+                )
+        if self.band is not None and as_numbers(self.band).size != 1:
+            raise ChannelFileError(f"{option('band')} must be one number, got {self.band!r}")
+        if self.max_bytes < 1:
+            raise ChannelFileError(f"{option('max_bytes')} must be positive, got {self.max_bytes}")
 
     def picks(self, shape: Shape) -> list[Indices]:
-        names = ("snapshots", "subcarriers", "rx", "tx")
-        return [resolve(*each) for each in zip(self.selections, shape, names, strict=True)]
+        return [resolve(*each) for each in zip(self.selections, shape, SELECTIONS, strict=True)]
 
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """An argument that changed nothing would let the user believe that it did."""
@@ -48,6 +61,7 @@ class Source(ABC):
 
     path: Path | str  # or what messages call an array
     options: Options
+    label = ""  # of its variable
     size: int
     shapes: list[Shape]  # of each link before any selection; just one if they cannot differ
     center_frequency: float | None = None

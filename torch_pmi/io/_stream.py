@@ -1,6 +1,6 @@
 """One pass over a dataset in the order of its storage, for training."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from random import Random
 from typing import Any
@@ -11,7 +11,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from ._dataset import READ_BYTES, ChannelDataset, Channels
+from ._dataset import ChannelDataset, Channels, reader_of
+from ._reader import READ_BYTES
+from ._selection import Indices
+
+_COUNTERS = 4096  # of passes, one for each worker of each rank
 
 
 class ChannelStream(IterableDataset[Tensor]):
@@ -22,8 +26,9 @@ class ChannelStream(IterableDataset[Tensor]):
 
     Args:
         dataset: the links to stream: a dataset, or a path, array or tensor to make one from.
-        shuffle: visit the chunks in random order, and mix their links in a buffer.
-        generator: seeds the shuffle once, here. Call :meth:`set_epoch` for a new order.
+        shuffle: visit the chunks in random order, and mix their links in a buffer. Each pass has
+            a new order, unless :meth:`set_epoch` has chosen one.
+        generator: seeds the shuffle once, here.
         buffer_bytes: the size of that buffer, in each worker.
         read_bytes: the most to read at once. If the links that share a chunk take more than
             this, the chunk is unpacked more than once.
@@ -68,14 +73,18 @@ class ChannelStream(IterableDataset[Tensor]):
         self.dataset = dataset
         self._buffer_bytes, self._read_bytes = buffer_bytes, int(read_bytes)
         self._seed = int(torch.randint(2**62, (), generator=generator)) if shuffle else None
-        # In shared memory, so that set_epoch reaches persistent workers.
-        self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()
+        self._start_counting(-1)
+
+    def _start_counting(self, epoch: int) -> None:
+        # In shared memory: set_epoch must reach persistent workers, and a count of passes must
+        # outlive the others. The first entry is the epoch, or -1 until one is set.
+        self._counts = torch.tensor([epoch] + [0] * _COUNTERS).share_memory_()
 
     def set_epoch(self, epoch: int) -> None:
-        """Choose the order of the next pass. The same seed and epoch give the same order."""
+        """Choose the order until the next call. The same seed and epoch give the same order."""
         if epoch < 0:
             raise ValueError(f"epoch must not be negative, got {epoch}")
-        self._epoch.fill_(epoch)
+        self._counts[0] = epoch
 
     def __len__(self) -> int:
         """The number of links that this rank gets."""
@@ -85,20 +94,33 @@ class ChannelStream(IterableDataset[Tensor]):
         rank, world_size = self._rank()
         info = get_worker_info()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        # Counted here, not in the generator, so that a worker that is never asked counts as well.
+        counter = 1 + (rank * workers + worker) % _COUNTERS
+        passes = int(self._counts[counter])
+        self._counts[counter] = passes + 1
         own = _share(len(self.dataset), rank, world_size)
-        part = _share(len(own), worker, workers)
-        if not part:
+        return self._links(own, _share(len(own), worker, workers), rank, worker, passes)
+
+    def _links(
+        self, own: range, part: range, rank: int, worker: int, passes: int
+    ) -> Iterator[Tensor]:
+        """A worker's `part` of the links that its rank owns."""
+        reader, epoch = reader_of(self.dataset), int(self._counts[0])
+        reader.check_stored(len(own))
+        blocks = reader.blocks(own, self._read_bytes)
+        if self._seed is None:
+            pieces = reader.read(_cut(blocks, part), reader.check)
+            yield from map(torch.from_numpy, chain.from_iterable(pieces))
             return
-        blocks = self.dataset._blocks(own, self._read_bytes)
-        seed = f"{self._seed} {int(self._epoch)} {rank}"
-        if self._seed is not None:  # every worker draws the same order, and takes its own part
-            Random(seed).shuffle(blocks)
-        positions = np.concatenate(blocks)[part.start : part.stop]
-        pieces = self.dataset._pieces(positions, self._read_bytes)
-        links: Iterator[np.ndarray] = chain.from_iterable(pieces)
-        if self._seed is not None:
-            links = _mixed(pieces, self._buffer_bytes, Random(f"{seed} {worker}"))
-        yield from map(torch.from_numpy, links)
+        seed, shuffled = f"{self._seed} {max(epoch, 0)} {rank}", list(blocks)
+        Random(seed).shuffle(shuffled)  # every worker draws the same order, and takes its own part
+        shuffled, seed = list(_cut(shuffled, part)), f"{seed} {worker}"
+        if epoch < 0 and passes:
+            # A worker reorders only its own part, so no link is lost if their counts differ.
+            seed = f"{seed} {passes}"
+            Random(f"{seed} blocks").shuffle(shuffled)
+        pieces = reader.read(shuffled, reader.check)
+        yield from map(torch.from_numpy, _mixed(pieces, self._buffer_bytes, Random(seed)))
 
     def _rank(self) -> tuple[int, int]:
         return self._shard or _distributed_rank() or (0, 1)
@@ -106,6 +128,21 @@ class ChannelStream(IterableDataset[Tensor]):
     def __getstate__(self) -> dict[str, Any]:
         # A spawned worker is outside the process group, so it is told its rank.
         return {**self.__dict__, "_shard": self._shard or _distributed_rank()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_epoch" in state:  # the first release, in which 0 also stood for no epoch
+            self._start_counting(int(vars(self).pop("_epoch")) or -1)
+        self._counts.share_memory_()  # a plain pickle or a deep copy is not shared
+
+
+def _cut(blocks: Iterable[Indices], part: range) -> Iterator[Indices]:
+    """The blocks that remain if only `part` of all their links is kept."""
+    start = 0
+    for block in blocks:
+        if len(inside := block[max(part.start - start, 0) : max(part.stop - start, 0)]):
+            yield inside
+        start += len(block)
 
 
 def _mixed(pieces: Iterator[np.ndarray], buffer_bytes: int, random: Random) -> Iterator[np.ndarray]:

@@ -1,0 +1,72 @@
+"""Read from an HDF5 dataset, and tell a healthy file that cannot be read from a damaged one."""
+
+import math
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ._errors import ChannelFileError, check_size
+
+_FEW_CHUNKS = 2**16
+_IN_HDF5PLUGIN = {
+    **{307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "Bitshuffle", 32013: "ZFP"},
+    **{32015: "Zstandard", 32017: "SZ", 32024: "SZ3", 32026: "Blosc2"},
+}
+
+
+def read_values(data: h5py.Dataset, index: tuple, limit: int) -> Any:
+    """``data[index]``, for an index of slices and lists, or of nothing."""
+    if data.chunks:
+        check_size("one chunk", math.prod(data.chunks) * data.dtype.itemsize, limit)
+        _check_chunk_count(data, index)
+    elif data.dtype.names:
+        check_size("one record", data.dtype.itemsize, limit)
+    try:
+        return data[index]
+    except OSError:
+        if _missing_filter(data) is None:
+            raise
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # it registers its filters, also in commands and workers
+    if (code := _missing_filter(data)) is None:
+        return data[index]
+    name, cure = f" ({_IN_HDF5PLUGIN.get(code)})", "pip install hdf5plugin"
+    if code not in _IN_HDF5PLUGIN:
+        name, cure = "", "name the folder of its plugin in HDF5_PLUGIN_PATH"
+    raise ChannelFileError(
+        f"{data.name} needs HDF5 filter {code}{name}, which is not installed; {cure}, or write "
+        "the file with gzip compression"
+    )
+
+
+def read_references(data: h5py.Dataset, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """The references, and the addresses that tell which of them are the same."""
+    targets = np.ravel(read_values(data, (), limit))
+    addresses = np.zeros(data.shape, np.uint64)
+    if data.size:
+        data.id.read(h5py.h5s.ALL, h5py.h5s.ALL, addresses, h5py.h5t.STD_REF_OBJ)
+    return targets, addresses.ravel()
+
+
+def _missing_filter(data: h5py.Dataset) -> int | None:
+    settings = data.id.get_create_plist()
+    codes = (settings.get_filter(i)[0] for i in range(settings.get_nfilters()))
+    return next((code for code in codes if not h5py.h5z.filter_avail(code)), None)
+
+
+def _check_chunk_count(data: h5py.Dataset, index: tuple) -> None:
+    """HDF5 takes kilobytes of memory for each chunk of a read, even for one never written."""
+    count = 1
+    for at, size, chunk in zip(
+        index or [slice(None)] * data.ndim, data.shape, data.chunks, strict=True
+    ):
+        at = range(size)[at] if isinstance(at, slice) else at
+        count *= min(len(at), int(at[-1] - at[0]) // chunk + 1) if len(at) else 0
+    if count > _FEW_CHUNKS and count > data.file.id.get_filesize() // 8:
+        raise ChannelFileError(
+            f"one read of {data.name} takes {count:,} chunks, more than the file can hold, so "
+            "most of it was never written"
+        )
