@@ -104,12 +104,41 @@ def test_shared_and_deep_groups(path):
     assert_array_equal(ChannelDataset(write_hdf5(path, {"g/" * 20 + "H": H}, AXES))[:], H)
 
 
+def test_soft_links_that_multiply(path):
+    with h5py.File(path, "w") as file:
+        file["0"] = h5py.SoftLink("/")
+        for level in range(7):
+            file[str(level + 1)] = h5py.SoftLink(f"/{level}" * 30)
+    with pytest.raises(ChannelFileError, match="in circles"):
+        ChannelDataset(path, "7")
+
+
+def test_damaged_types_that_would_crash_hdf5(path):
+    content = write_hdf5(path, {"H": H}, AXES).read_bytes()
+    text_type = b"\x19\x01\x01\x00"
+    assert content.count(text_type) == 1
+    path.write_bytes(content.replace(text_type, b"\x19\xf4\x01\x00"))
+    with pytest.raises(ChannelFileError, match="axes are not named"):
+        ChannelDataset(path)
+    exponent_bias = b"\x17\x08\x00\x17\x7f"
+    path.write_bytes(content.replace(exponent_bias, b"\x17\x08\x00\x17\x0e", 1))
+    with pytest.raises(ChannelFileError, match="compound type"):
+        ChannelDataset(path)[:]
+
+
 def test_absurd_path_files(path):
     def refused(message):
         with pytest.raises(ChannelFileError, match=message):
-            ChannelDataset(path, bandwidth=1e6, carriers=1)
+            ChannelDataset(path, bandwidth=1e6, carriers=1)[0]
 
-    with h5py.File(write_quadriga_lib(path, [(1e9, random_paths(0))]), "r+") as file:
+    with h5py.File(write_quadriga_lib(path, [(1e9, random_paths(0, [1]))]), "r+") as file:
+        for name in ("coeff_re", "coeff_im", "delay"):
+            del file["channel_1"][name]
+            file["channel_1"].create_dataset(name, (10**6, 16, 16), "f4")
+    refused("never written")
+    with h5py.File(path, "r+") as file:
+        del file["channel_1/coeff_re"]
+        file["channel_1/Snap_0/coeff_re"] = np.ones((1, 1, 1))
         file["channel_1"].attrs["NumSnap"] = 4 * 10**9
     refused("snapshots, over the limit")
     for slots, message in [(10**9, "slots in Order, over the limit"), (10**6, "several slots")]:

@@ -106,7 +106,9 @@ def _summary(node: Node) -> str:
     if isinstance(node, Cell):
         inner = node.child(0) if node.size else None
         example = inner if isinstance(inner, Cell) else first_leaf(node)
-        return f"{node.size} elements" + (f" such as {_summary(example)}" if example else "")
+        return f"{node.size} element{'s' * (node.size != 1)}" + (
+            f" such as {_summary(example)}" if example else ""
+        )
     if isinstance(node, Unreadable):
         return node.reason.partition(";")[0]
     return f"text {node[:60]!r}" if isinstance(node, str) else "struct"
@@ -137,7 +139,9 @@ def _print_links(reader: Reader, seconds: float) -> bool:
     valid, energy, deadline = np.zeros(count, bool), 0.0, time.monotonic() + seconds
     for positions, piece in reader.survey(range(count)):
         valid[positions] = is_valid(piece)
-        energy += _energy(piece[valid[positions]])
+        rows = piece.reshape(len(piece), -1).view(np.float32)
+        with np.errstate(all="ignore"):  # summed in double precision, without a copy
+            energy += np.einsum("ij,ij->i", rows, rows, dtype=float)[valid[positions]].sum()
         if time.monotonic() > deadline:
             valid = valid[: positions[-1] + 1]
             break

@@ -10,7 +10,10 @@ from pathlib import Path
 
 MAX_BYTES = 2**30
 
-ARRAY_CURE = "load it yourself and pass the array or tensor in place of the path"
+ARRAY_CURE = (
+    "load it yourself and pass the array or tensor in place of the path "
+    "(for a command, save it with numpy.save)"
+)
 
 
 class ChannelFileError(ValueError):
@@ -30,7 +33,7 @@ def naming(path: Path | str) -> Iterator[None]:
     try:
         yield
     except ChannelFileError as error:
-        raise ChannelFileError(f"{path}: {error}") from None
+        raise ChannelFileError(f"{path}: {' '.join(str(error).splitlines())}") from None
     except (FileNotFoundError, NotADirectoryError):
         raise MissingFileError(f"{path}: no such file or folder") from None
     except PermissionError as error:
@@ -56,6 +59,7 @@ def _cause(error: Exception) -> str:
             return "its file system cannot lock it; set HDF5_USE_FILE_LOCKING=FALSE"
         if error.errno and error.errno not in (errno.EINVAL, errno.EOVERFLOW):  # not a bad offset
             return f"the system cannot read it ({os.strerror(error.errno)})"
+    detail = detail if len(detail) < 200 else f"{detail[:200]}..."  # it may quote the file's bytes
     if "version" in detail:
         return f"damaged, or newer than the installed h5py, SciPy or NumPy can read ({detail})"
     return f"unreadable, truncated or damaged ({detail})"
@@ -82,7 +86,13 @@ def axis_names_hint(names: Sequence[str]) -> str:
 
 def listing(names: Sequence[object], most: int = 8) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + rest
+    return ", ".join(_printable(str(name)) for name in names[:most]) + rest
+
+
+def _printable(text: str) -> str:
+    """A name from a damaged file can be of any length, and hold line breaks."""
+    text = text if len(text) < 300 else f"{text[:300]}..."
+    return text if text.isprintable() else repr(text)
 
 
 def check_size(what: str, size: int, limit: int) -> None:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ._errors import MAX_BYTES, ChannelFileError, option
-from ._hdf5_values import read_references, read_values
+from ._hdf5_values import Attributes, fields_overlap, read_references, read_values
 from ._limits import MAX_DEPTH, MAX_ELEMENTS, MAX_SHARED
 from ._nodes import (
     CLASS_OBJECT,
@@ -36,6 +36,7 @@ _OUTSIDE = Unreadable(
 )
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "canonical empty")
 _TEXT_BYTES = 2**16
+_MOST_LINKS = 4 * MAX_DEPTH  # on the way to one item; soft links can multiply them
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class _Place:
 
 def open_hdf5(path: Path, max_bytes: int, allow_external: bool) -> File:
     file = h5py.File(path, "r")
-    version = file.attrs.get(FORMAT_ATTRIBUTE, FORMAT_VERSION)
+    version = Attributes(file).get(FORMAT_ATTRIBUTE, FORMAT_VERSION)
     if version > FORMAT_VERSION:
         file.close()
         raise ChannelFileError(
@@ -60,43 +61,47 @@ def open_hdf5(path: Path, max_bytes: int, allow_external: bool) -> File:
         )
     with open(path, "rb") as stream:
         from_matlab = stream.read(6) == b"MATLAB"
-    reader = _Plain(file, max_bytes, allow_external)
+    reader = _Plain(max_bytes, allow_external)
     first = reader.follow(file, next((n for n in file if isinstance(n, str) and n[0] != "#"), "."))
     marks = getattr(first, "attrs", ())
     if from_matlab or "MATLAB_class" in marks:
-        reader = _Matlab(file, max_bytes, allow_external)
+        reader = _Matlab(max_bytes, allow_external)
     elif "OCTAVE_NEW_FORMAT" in marks:
-        reader = _Octave(file, max_bytes, allow_external)
+        reader = _Octave(max_bytes, allow_external)
     return File(reader.format, reader.struct(file, _Place()), reader.from_matlab, file.close)
 
 
 class _Plain:
     format, from_matlab = "HDF5", False
 
-    def __init__(self, file: h5py.File, max_bytes: int, allow_external: bool) -> None:
-        self.file, self.allow_external = file, allow_external
+    def __init__(self, max_bytes: int, allow_external: bool) -> None:
+        self.allow_external = allow_external
         self.limit = max(max_bytes, MAX_BYTES)  # for what is not a link: chunks, records
         self.first_paths: dict[int, int] = {}
         self.other_paths: set[int] = set()
         self.shared = 0
         self.empty = {0}  # addresses of empty elements; 0 is a reference that was never set
 
-    def follow(self, group: Any, path: str, hops: int = 8) -> Any:
+    def follow(self, group: Any, path: str) -> Any:
         """Open `path` link by link, since HDF5 itself would follow one out of the file."""
-        item = self.file if path.startswith("/") else group
-        for name in (part for part in path.split("/") if part not in ("", ".")):
+        item, parts = group, [] if path == "." else [path]
+        for _ in range(_MOST_LINKS):
+            if not parts:
+                return self.screen(item)
+            name = parts.pop(0)
             link = item.get(name, getlink=True) if isinstance(item, h5py.Group) else None
             if isinstance(link, h5py.ExternalLink) and not self.allow_external:
                 return _OUTSIDE
             if isinstance(link, h5py.SoftLink):
-                item = self.follow(item, link.path, hops - 1) if hops else None
+                item = item.file if link.path.startswith("/") else item
+                parts[:0] = [part for part in link.path.split("/") if part not in ("", ".")]
             elif isinstance(link, h5py.ExternalLink):
                 item = item.get(name)
             else:
                 item = None if link is None else item[name]
-            if item is None or isinstance(item, Unreadable):
-                return item or Unreadable("a link that leads nowhere", may_hide_channels=True)
-        return self.screen(item)
+            if item is None:
+                break
+        return Unreadable("a link that leads nowhere, or in circles", may_hide_channels=True)
 
     def screen(self, item: Any) -> Any:
         outside = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
@@ -134,6 +139,8 @@ class _Plain:
             dtype = item.dtype
         except (TypeError, ValueError):
             return Unreadable("of a type that NumPy lacks")
+        if fields_overlap(dtype):
+            return Unreadable("of a damaged or unusual compound type", may_hide_channels=True)
         if is_numeric(dtype):
             return self.array(item)
         if h5py.check_ref_dtype(dtype) is h5py.Reference:
@@ -154,11 +161,13 @@ class _Plain:
         # MATLAB keeps the contents of cells and objects in "#refs#" and "#subsystem#".
         names = {n if isinstance(n, str) else as_text(n): n for n in group}
         names = {n: raw for n, raw in names.items() if not (self.from_matlab and n[:1] == "#")}
-        return Struct(names, child, group.attrs)
+        return Struct(names, child, Attributes(group))
 
     def cell(self, data: h5py.Dataset, place: _Place) -> Node:
         if data.size > MAX_ELEMENTS:
             return TOO_WIDE
+        if not (data.is_virtual or data.id.get_storage_size()):  # no reference was ever set
+            return EMPTY
         targets, addresses = read_references(data, self.limit)  # in MATLAB's own linear order
 
         def child(index: int) -> Node:
@@ -169,22 +178,28 @@ class _Plain:
                 self.empty.add(address)
             return node
 
-        return Cell(len(targets), child, data.attrs)
+        return Cell(len(targets), child, Attributes(data))
 
     def array(self, data: h5py.Dataset) -> Array:
         # Without chunks, only the slowest axis can be cut without scattering the read.
         chunks = data.chunks or (1, *data.shape[1:])[: data.ndim]
         read = partial(self.read, data)
         if not self.from_matlab:
-            return Array(data.shape, data.dtype, read, chunks, data.attrs)
+            return Array(data.shape, data.dtype, read, chunks, Attributes(data))
         return Array(
-            data.shape[::-1], data.dtype, lambda at: read(at[::-1]).T, chunks[::-1], data.attrs
+            data.shape[::-1],
+            data.dtype,
+            lambda at: read(at[::-1]).T,
+            chunks[::-1],
+            Attributes(data),
         )
 
     def read(self, data: h5py.Dataset, index: tuple) -> Any:
         return read_values(data, index, self.limit)
 
     def characters(self, data: h5py.Dataset) -> Node:
+        if data.dtype.kind not in "iu":
+            return Unreadable(f"text of type {data.dtype}")
         if max(data.nbytes, *data.shape, 0) > _TEXT_BYTES:
             return Unreadable("long text")
         rows = np.atleast_2d(self.read(data, ()).T).tolist()  # a char matrix has a word in each row
@@ -195,7 +210,7 @@ class _Matlab(_Plain):
     format, from_matlab = "MAT v7.3", True
 
     def decode(self, item: Any, place: _Place) -> Node:
-        attrs = item.attrs
+        attrs = Attributes(item)
         kind = as_text(attrs.get("MATLAB_class", ""))  # the fields of a struct array have none
         if "MATLAB_sparse" in attrs:
             return Unreadable("a sparse matrix; save full(...) of it")

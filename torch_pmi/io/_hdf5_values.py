@@ -1,6 +1,7 @@
 """Read from an HDF5 dataset, and tell a healthy file that cannot be read from a damaged one."""
 
 import math
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ._errors import ChannelFileError, check_size
+from ._errors import ChannelFileError, check_size, option
+from ._limits import MAX_PACKING
 
 _FEW_CHUNKS = 2**16
 _IN_HDF5PLUGIN = {
@@ -17,13 +19,45 @@ _IN_HDF5PLUGIN = {
 }
 
 
+class Attributes(Mapping[str, Any]):
+    """Those of an item. Only numbers and text are read: HDF5 crashes on some damaged types."""
+
+    def __init__(self, item: h5py.HLObject) -> None:
+        self.attrs = item.attrs
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.attrs
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.attrs:
+            raise KeyError(name)
+        dtype = self.attrs.get_id(name).dtype
+        return self.attrs[name] if dtype.kind in "biuf" or h5py.check_string_dtype(dtype) else ()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.attrs)
+
+    def __len__(self) -> int:
+        return len(self.attrs)
+
+
+def fields_overlap(dtype: np.dtype) -> bool:
+    """h5py widens a field of an odd type where it lies, and then writes beyond its buffer."""
+    end = 0
+    for kind, start, *_ in sorted((dtype.fields or {}).values(), key=lambda field: field[1]):
+        if start < end or fields_overlap(kind.base):
+            return True
+        end = start + kind.itemsize
+    return False
+
+
 def read_values(data: h5py.Dataset, index: tuple, limit: int) -> Any:
     """``data[index]``, for an index of slices and lists, or of nothing."""
     if data.chunks:
         check_size("one chunk", math.prod(data.chunks) * data.dtype.itemsize, limit)
-        _check_chunk_count(data, index)
     elif data.dtype.names:
         check_size("one record", data.dtype.itemsize, limit)
+    _check_written(data, index, limit)
     try:
         return data[index]
     except OSError:
@@ -57,16 +91,25 @@ def _missing_filter(data: h5py.Dataset) -> int | None:
     return next((code for code in codes if not h5py.h5z.filter_avail(code)), None)
 
 
-def _check_chunk_count(data: h5py.Dataset, index: tuple) -> None:
-    """HDF5 takes kilobytes of memory for each chunk of a read, even for one never written."""
-    count = 1
-    for at, size, chunk in zip(
-        index or [slice(None)] * data.ndim, data.shape, data.chunks, strict=True
-    ):
-        at = range(size)[at] if isinstance(at, slice) else at
+def _check_written(data: h5py.Dataset, index: tuple, limit: int) -> None:
+    """Refuse a large read of what the file cannot hold.
+
+    HDF5 takes kilobytes of memory for each chunk of a read, even for one never written.
+    """
+    shape, size, count = data.shape, data.dtype.itemsize, 1
+    index = index or (slice(None),) * len(shape)
+    for at, length, chunk in zip(index, shape, data.chunks or shape, strict=True):
+        at = range(length)[at] if isinstance(at, slice) else at
+        size *= len(at)
         count *= min(len(at), int(at[-1] - at[0]) // chunk + 1) if len(at) else 0
-    if count > _FEW_CHUNKS and count > data.file.id.get_filesize() // 8:
+    if (count <= _FEW_CHUNKS and size <= limit // 16) or data.external or data.is_virtual:
+        return
+    stored = data.file.id.get_filesize()
+    unwritten = "more than the file can hold, so most of it was never written"
+    if count > max(stored // 8, _FEW_CHUNKS):
+        raise ChannelFileError(f"one read of {data.name} takes {count:,} chunks, {unwritten}")
+    if size > max(stored * MAX_PACKING, limit // 16):
         raise ChannelFileError(
-            f"one read of {data.name} takes {count:,} chunks, more than the file can hold, so "
-            "most of it was never written"
+            f"one read of {data.name} takes {size:,} bytes, {unwritten}; to read it all the same, "
+            f"raise {option('max_bytes')}"
         )

@@ -38,7 +38,7 @@ def open_npz(path: Path, max_bytes: int, allow_external: bool) -> File:
     if any(each.filename.endswith("/data.pkl") for each in members) and not arrays:
         raise ChannelFileError(f"written by torch.save, whose pickles are not read; {ARRAY_CURE}")
     if not arrays:
-        raise ChannelFileError("a zip archive without NumPy arrays; unpack any channel files in it")
+        raise ChannelFileError("a zip archive without NumPy arrays; unpack it first")
     if any(each.flag_bits & 1 or each.compress_type not in _PACKINGS for each in arrays.values()):
         raise ChannelFileError("encrypted, or packed in a way that Python lacks; unpack it first")
 

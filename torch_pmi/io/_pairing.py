@@ -9,7 +9,10 @@ from ._paths import PathSource
 from ._reader import Reader
 from ._selection import as_array
 
-_IN_ORDER = "if they do belong together in order, pass data[:] of each band's ChannelDataset"
+_IN_ORDER = (
+    "if they do belong together in order, pass each band as a tensor, ChannelDataset(...)[:], or "
+    "run torch-pmi convert on each alone"
+)
 
 
 def pair(down: Reader, up: Reader) -> tuple[Reader, Reader]:
