@@ -150,7 +150,7 @@ def _print_links(reader: Reader, seconds: float) -> bool:
         print(f"  invalid: {len(invalid)} of {seen} are empty, all zero or not finite:", end=" ")
         print(listing(invalid, 20))
     if len(invalid) == total:
-        raise ChannelFileError(f"{reader.name}: every link is empty, all zero or not finite")
+        raise ChannelFileError(f"{reader.title}: every link is empty, all zero or not finite")
     if valid.any():
         power = _decibels(energy / (valid.sum() * math.prod(reader.link_shape)))
         print(f"  power: {power} per coefficient, over {'the rest' if invalid else seen}")

@@ -53,7 +53,7 @@ def _keep(band: Reader, positions: np.ndarray, name: str, other: str) -> Reader:
     alone = np.setdiff1d(as_array(band.links), band.numbers(positions)).tolist()
     if alone:
         warn(
-            f"{band.name}: left out {len(alone)} of {len(band.links)} links of the {name}, whose "
+            f"{band.title}: left out {len(alone)} of {len(band.links)} links of the {name}, whose "
             f"users have no valid {other}: {listing(alone, 20)}"
         )
     return band.narrowed(positions)

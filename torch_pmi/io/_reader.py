@@ -65,6 +65,11 @@ class Reader:
     def name(self) -> str:
         return str(self.sources[0].path)
 
+    @property
+    def title(self) -> str:
+        """For messages about links that may lie in any of its files."""
+        return self.name + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
+
     def _refuse_mixed_bands(self) -> None:
         # Each file finds its own variable, so a folder could mix H_dl with H_ul unnoticed.
         found = {s.label.lower(): s for s in self.sources if isinstance(s, ArraySource)}
@@ -114,7 +119,7 @@ class Reader:
             if not common:
                 common, first = shape, f"link {link} of {Path(source.path).name}"
         if not common:
-            raise ChannelFileError(f"{self.name}: every selected link is empty")
+            raise ChannelFileError(f"{self.title}: every selected link is empty")
         return common
 
     def empty_links(self) -> list[int]:
@@ -163,13 +168,13 @@ class Reader:
     def _without(self, unwanted: np.ndarray, fault: str) -> "Reader":
         if not unwanted.any():
             return self
-        source = self.sources[0]
-        links = f"links of {source.label}" if self.files and source.label else "links"
+        label = self.sources[0].label
+        links = "links" if label in ("", "array") else f"links of {label}"
         if unwanted.all():
-            raise ChannelFileError(f"{self.name}: all {len(unwanted)} {links} are {fault}")
+            raise ChannelFileError(f"{self.title}: all {len(unwanted)} {links} are {fault}")
         lost, positions = self.numbers(np.flatnonzero(unwanted)), np.flatnonzero(~unwanted)
         warn(
-            f"{self.name}: left out {len(lost)} of {len(unwanted)} {links}, which are {fault}: "
+            f"{self.title}: left out {len(lost)} of {len(unwanted)} {links}, which are {fault}: "
             f"{listing(lost.tolist(), 20)}"
         )
         result = self.narrowed(positions)
@@ -186,7 +191,7 @@ class Reader:
         stored = sum(file_size for file_size, _ in self.stamps)
         if size > MAX_PACKING * stored and all(isinstance(s, ArraySource) for s in self.sources):
             raise ChannelFileError(
-                f"{self.name}: {count:,} links take {size:,} bytes, but only {stored:,} are "
+                f"{self.title}: {count:,} links take {size:,} bytes, but only {stored:,} are "
                 f"stored, so most were never written; select those that were with "
                 f"{option('links')}, or raise {option('max_bytes')}"
             )
