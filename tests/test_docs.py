@@ -16,11 +16,11 @@ LAYERS = [
     {"_core"},
     {"codebooks"},
     {"metrics", "probing", "uplink", "_solvers"},
-    {"_probe_choice"},
+    {"_posterior"},
     {"_layer", "_sampler", "_feedback", "_estimators", "training"},
     {"_prober", "theory"},
     {"io"},
-    {"_experiments"},
+    {"_experiments", "_logs"},
     {"_cli"},
 ]
 

@@ -65,8 +65,8 @@ def test_saved_state_goes_on_alike(generator, users):
     restored = tp.AdaptiveProber(CODEBOOK, covariance, effort=0.2)
     restored.load_state_dict(state)
     assert torch.equal(loop(restored, h, 2).channel, loop(prober, h, 2).channel)
-    with pytest.raises(ValueError, match="version 2"):
-        restored.load_state_dict(state | {"version": 2})
+    with pytest.raises(ValueError, match="version 3"):
+        restored.load_state_dict(state | {"version": 3})
     with pytest.raises(ValueError, match="same codebook"):
         tp.AdaptiveProber(tp.codebooks.type1(), covariance).load_state_dict(state)
 

@@ -265,21 +265,21 @@ def cqi(value: Tensor, rounds: int, mask: Tensor | None) -> Tensor:
     return value
 
 
-def covariance(value: Tensor) -> Tensor:
+def covariance(value: Tensor, name: str = "covariance") -> Tensor:
     """Check a covariance and return it with unit trace, since its scale never matters."""
-    complex_tensor("covariance", value, "d, d")
+    complex_tensor(name, value, "d, d")
     if value.shape[-1] != value.shape[-2]:
-        raise ValueError(f"covariance must have shape (..., d, d), found {tuple(value.shape)}")
+        raise ValueError(f"{name} must have shape (..., d, d), found {tuple(value.shape)}")
     trace = value.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     if is_concrete(value) and (trace <= 0).any():
         raise ValueError(
-            f"covariance must have a positive trace, found {trace.min():.3g}; "
+            f"{name} must have a positive trace, found {trace.min():.3g}; "
             "build it from non-zero samples with uplink.covariance"
         )
     value = value / trace
     if is_concrete(value) and ((gap := (value - value.mH).abs()) > 1e-4).any():
         raise ValueError(
-            f"covariance must be Hermitian, found an asymmetry of {gap.max():.3g} of its trace; "
+            f"{name} must be Hermitian, found an asymmetry of {gap.max():.3g} of its trace; "
             "form it as the mean of h hᴴ, with the conjugate"
         )
     return (value + value.mH) / 2

@@ -152,8 +152,6 @@ class CodebookModule(ComplexModule):
         ranks = None if self.ranks is None else self.ranks.to(probes.device)
         return GainTable(table.size, table.beams, table.mixing, barred, ranks, self._rank)
 
-    _table = gain_table
-
     def _is_learned(self) -> bool:
         """A learned codebook changes at every step, so a table of anchor beams would not pay."""
         return any("codebook" in name for name, _ in self.named_parameters())

@@ -1,78 +1,101 @@
 """Beams from the posterior under an uplink prior."""
 
-import math
-from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.linalg import as_complex, as_real, principal_factor, top_eigenpairs
 from .._core.module import CodebookModule
-from ..metrics import captured_energy
+from .._core.modes import is_concrete
+from .._core.ranks import Codebooks, Restrictions
+from .._posterior import batch
+from .._posterior.ageing import check_doppler
+from .._posterior.cqi import read_cqi
+from .._posterior.model import Model, Rounds
+from .._posterior.prior import check_covariance, shrink
+from .._posterior.summary import summarize
 from .batching import estimate_in_batches
-from .posterior_sampling import CHAINS, Link, sample, schedule
 from .reports import Reports
 from .results import PosteriorEstimate
+
+_MOST_COLUMNS = 4  # that the belief holds, unless the rank is higher; time grows with their cube
+_SMALL = 2**22  # entries of a covariance that is prepared before it is spread over the batch
 
 
 class PosteriorEstimator(CodebookModule):
     """The beam with the best expected precision given hard PMI, and that expectation.
 
     The prior is a zero-mean Gaussian over all antennas, shaped by the uplink covariance, or
-    isotropic without one. Langevin chains sample the posterior. The beam is the top eigenvector of
-    the mean of ``u uᴴ`` over unit samples, and its eigenvalue is the confidence. The result is
-    random and carries no gradient.
+    isotropic without one. Expectation propagation fits a Gaussian to the posterior. The beam is the
+    top eigenvector of its second moment, and that eigenvalue's share is the confidence.
 
     Args:
-        codebook, columns, allowed: as for :class:`QuadraticSoftmax`.
-        effort: the length of the chains, and so the time, relative to the default. Below
-            about 0.3 the confidence runs high.
-        shrinkage: from 0, which takes the covariance as it is, to 1, which ignores it. Its
-            eigenvalues are raised to the power ``1 − shrinkage``, and a share ``shrinkage / 20`` of
-            the power is spread evenly, since the downlink differs from the uplink.
+        codebook, columns, allowed: as for :class:`MLEstimator`; a list of codebooks takes ``ri``.
+        doppler: the largest Doppler shift times the report interval, a number or one for each
+            user. Above 0 the rounds are evenly spaced, and the beam is that of the last one.
+        differentiable: let gradients reach the probes, the codebook and the covariance.
+        effort: the number of fitting steps, and so the time, relative to the default.
+        shrinkage: from 0, which takes the covariance as it is, to 1, which ignores it.
         snr_db, wrong_reports: the impairments to allow for, as in :class:`FeedbackSimulator`.
         cqi_error_db: the standard deviation of the CQI's error; for a quantiser, a third of its
-            step. The default suits an ideal CQI; less only slows the chains.
+            step. The default suits an ideal CQI.
+        cqi_table: read ``cqi`` as indices into this table of the standard, from 1 to 4.
         progress: show a bar over large batches.
 
     Shape:
-        - probes, pmi, mask: as for :class:`MLEstimator`
-        - covariance: ``(..., d, d)``, of any scale and rank
-        - cqi: ``(..., T)`` linear gains, of any scale
+        - probes, pmi, ri, mask: as for :class:`MLEstimator`. Of weights, the largest counts.
+        - covariance: ``(..., d, d)``, of any scale
+        - cqi: ``(..., T)`` linear gains of any scale, with 0 or NaN for none; or indices, with −1
+
+    Nothing is drawn at random, so ``generator`` has no effect.
 
     Example:
         >>> eye = torch.eye(2, dtype=torch.complex64)
-        >>> generator = torch.Generator().manual_seed(0)
-        >>> result = PosteriorEstimator(eye)(eye[None], torch.tensor([1]), generator=generator)
+        >>> result = PosteriorEstimator(eye)(eye[None], torch.tensor([1]))
         >>> result.channel.abs().argmax(), 0.7 < result.confidence.item() < 0.8  # exactly: 3/4
         (tensor(1), True)
     """
 
+    _mixed_rank = True
+
+    doppler: float | Tensor
+
     def __init__(
         self,
-        codebook: Tensor | None,
+        codebook: Codebooks,
         *,
+        doppler: float | Tensor = 0.0,
+        differentiable: bool = False,
         effort: float = 1.0,
         shrinkage: float = 0.2,
         snr_db: float | None = None,
         wrong_reports: float = 0.0,
         cqi_error_db: float = 0.3,
+        cqi_table: int | None = None,
         columns: int | None = None,
-        allowed: Tensor | None = None,
+        allowed: Restrictions = None,
         progress: bool = False,
     ) -> None:
         super().__init__(codebook, columns, allowed)
+        self._warn_of_single_beam()
+        check_doppler(doppler)
         checks.positive("effort", effort)
         checks.fraction("shrinkage", shrinkage)
         checks.fraction("wrong_reports", wrong_reports)
         if wrong_reports == 1:
             raise ValueError("wrong_reports must be below 1, or no report says anything")
         checks.positive("cqi_error_db", cqi_error_db)
+        if cqi_table is not None:
+            checks.count("cqi_table", cqi_table, most=4)
         checks.snr(snr_db)
-        self.effort, self.shrinkage, self.progress = effort, shrinkage, progress
-        self.snr_db, self.wrong_reports, self.cqi_error_db = snr_db, wrong_reports, cqi_error_db
+        if isinstance(doppler, Tensor):
+            self._hold("doppler", doppler)
+        else:
+            self.doppler = float(doppler)
+        self.differentiable, self.effort, self.shrinkage = differentiable, effort, shrinkage
+        self.snr_db, self.wrong_reports, self.progress = snr_db, wrong_reports, progress
+        self.cqi_error_db, self.cqi_table = cqi_error_db, cqi_table
 
     def forward(
         self,
@@ -82,104 +105,88 @@ class PosteriorEstimator(CodebookModule):
         covariance: Tensor | None = None,
         cqi: Tensor | None = None,
         mask: Tensor | None = None,
+        ri: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> PosteriorEstimate:
-        return self._resume(probes, pmi, covariance, cqi, mask, None, generator)[0]
+        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
+            probes = checks.probes(probes, self.codebook)
+            (rounds, antennas, _), model, prior = probes.shape[-3:], model_of(self, probes), None
+            if covariance is not None:
+                checks.tensor("covariance", covariance, "d, d")
+                checks.antennas("covariance", covariance, -1, antennas)
+                if covariance.numel() <= _SMALL:
+                    prior, covariance = self._prior(covariance), None
+            if cqi is not None:
+                checks.indices(pmi, "together with cqi")
+                cqi = read_cqi(cqi, ri, mask, rounds, model)
+            doppler = doppler_of(self, probes)
+            fields = estimate_in_batches(
+                self,
+                self._solve,
+                probes,
+                pmi,
+                ri=ri,
+                mask=mask,
+                progress=self.progress,
+                entries=batch.largest_tensor(probes, model, moving=doppler is not None),
+                further={
+                    "prior": (prior, 2),
+                    "covariance": (covariance, 2),
+                    "amplitudes": (cqi, 2),
+                    "doppler": (doppler, 0),
+                },
+            )
+        return PosteriorEstimate(*fields)
 
-    @torch.no_grad()
-    def _resume(
-        self,
-        probes: Tensor,
-        pmi: Tensor,
-        covariance: Tensor | None,
-        cqi: Tensor | None,
-        mask: Tensor | None,
-        chains: Tensor | None,
-        generator: torch.Generator | None,
-    ) -> tuple[PosteriorEstimate, Tensor]:
-        """The estimate and its chains. Given ``chains`` agree with all rounds but the last."""
-        probes = checks.probes(probes, self.codebook)
-        if cqi is not None:
-            checks.indices(pmi, "together with cqi")
-        if covariance is not None:
-            checks.tensor("covariance", covariance, "d, d")
-            checks.antennas("covariance", covariance, -1, probes.shape[-2])
-        *fields, chains = estimate_in_batches(
-            self,
-            partial(self._solve, generator=generator),
-            probes,
-            pmi,
-            mask=mask,
-            cqi=cqi,
-            progress=self.progress,
-            entries=probes.shape[-2] * 2 * CHAINS * schedule(self.effort)[0] * (self.columns or 1),
-            further={"covariance": (covariance, 2), "chains": (chains, 2)},
-        )
-        return PosteriorEstimate(*fields), chains
+    def _prior(self, covariance: Tensor) -> Tensor:
+        return shrink(check_covariance(covariance, self.shrinkage), self.shrinkage)
 
     def _solve(
         self,
         reports: Reports,
+        prior: Tensor | None,
         covariance: Tensor | None,
-        chains: Tensor | None,
-        generator: torch.Generator | None,
+        amplitudes: Tensor | None,
+        doppler: Tensor | None,
     ) -> tuple[Tensor, ...]:
-        design, columns = reports.design, self.columns or 1
-        batch, antennas, rounds, _ = design.shape
-        if covariance is None:
-            eye = torch.eye(antennas, dtype=design.dtype, device=design.device)
-            factor = eye.expand(batch, -1, -1) / math.sqrt(antennas)
-        else:
-            factor = self._prior_factor(covariance)
-        design = (factor.mH @ design.flatten(2)).view_as(design)
-        fresh = design.real.new_ones(rounds)
-        if chains is None:
-            chains = design.new_empty(batch, CHAINS, columns * antennas).normal_(
-                generator=generator
-            )
-        else:
-            fresh[:-1] = 0
-        z = sample(
-            replace(reports, design=design, basis=factor),
-            as_real(chains),
-            fresh,
-            effort=self.effort,
-            link=Link(
-                noise=0 if self.snr_db is None else 10 ** (-self.snr_db / 10),
-                wrong_reports=self.wrong_reports,
-                cqi_error=self.cqi_error_db * math.log(10) / 20,
-            ),
-            generator=generator,
-        )
-        z, count = as_complex(z), z.shape[1]
-        samples = (z.view(batch, count * columns, antennas) @ factor.mT).view_as(z)
-        samples *= as_real(samples).square().sum(-1, keepdim=True).rsqrt()
-        rows = samples.view(batch, count * columns, antennas)
-        moment = rows.mT @ rows.conj() / count
-        channel, beams, confidence = self._summarize(moment)
-        if columns > self._streams:  # the best subspace does not hold all of the energy
-            confidence = captured_energy(
-                beams.unsqueeze(1), samples[:, ::3].unflatten(-1, (columns, antennas)).mT
-            ).mean(1)
-        return channel, beams, confidence, moment, z[:, -CHAINS:].clone()
+        probes, pmi, heard = reports.design.transpose(1, 2), reports.pmi, reports.mask
+        users, _, antennas, _ = probes.shape
+        if pmi.is_floating_point():
+            pmi, heard = pmi.argmax(-1, keepdim=True), heard & (pmi.sum(-1) > 0)
+        if covariance is not None:
+            prior = self._prior(covariance)
+        elif prior is None:
+            eye = torch.eye(antennas, dtype=probes.dtype, device=probes.device)
+            prior = (eye / antennas).expand(users, -1, -1)
+        model, rounds = model_of(self, probes), Rounds(probes, pmi[..., 0], heard, amplitudes)
+        return summarize(batch.last_belief(prior, rounds, doppler, model), model)
 
-    def _prior_factor(self, covariance: Tensor) -> Tensor:
-        """L with ``L Lᴴ`` the prior's covariance, of unit trace."""
-        values, vectors = torch.linalg.eigh(checks.covariance(covariance))
-        if (values < -1e-3).any():
-            raise ValueError(
-                f"covariance must be positive semidefinite, found an eigenvalue of "
-                f"{values.min():.3g} times its trace; build it with uplink.covariance"
-            )
-        values = values.clamp_min(0) ** (1 - self.shrinkage)
-        values = values / values.sum(-1, keepdim=True)
-        values = values + (1 / values.shape[-1] - values) * self.shrinkage / 20
-        # Unlike the eigenvectors, the Hermitian root is unique: chains stay valid on any device.
-        return (vectors * values.sqrt().unsqueeze(-2)) @ vectors.mH
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, default in (("doppler", 0.0), ("differentiable", False), ("cqi_table", None)):
+            if not hasattr(self, name):  # version 0.1 pickled none of these
+                setattr(self, name, default)
 
-    def _summarize(self, moment: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The channel (..., d, columns), the beams and their expected share of the energy."""
-        values, vectors = top_eigenpairs(moment, self.columns or 1)
-        channel = principal_factor(values, vectors, self.columns or 1)
-        share = values[..., : self._streams].sum(-1).clamp_max(1)
-        return channel, vectors[..., : self._streams], share
+
+def model_of(estimator: PosteriorEstimator, probes: Tensor) -> Model:
+    """The estimator's settings as the belief's functions take them, for probes (..., d, p)."""
+    table, asked = estimator.gain_table(probes), estimator.columns or 1
+    return Model(
+        precoders=estimator.precoders(probes),
+        table=table,
+        columns=min(asked, max(_MOST_COLUMNS, table.rank), probes.shape[-2]),
+        result_columns=asked,
+        noise=0 if estimator.snr_db is None else 10 ** (-estimator.snr_db / 10),
+        wrong_reports=estimator.wrong_reports,
+        cqi_error_db=estimator.cqi_error_db,
+        cqi_table=estimator.cqi_table,
+        effort=estimator.effort,
+    )
+
+
+def doppler_of(estimator: PosteriorEstimator, like: Tensor) -> Tensor | None:
+    """Its ``doppler`` at the precision and on the device of ``like``; None if no user moves."""
+    doppler = estimator.doppler
+    if not isinstance(doppler, Tensor):
+        return like.real.new_full((), doppler) if doppler else None
+    return None if is_concrete(doppler) and not doppler.any() else doppler.to(like.real)

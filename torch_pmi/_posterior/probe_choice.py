@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from . import probing, uplink
-from ._core.linalg import top_eigenpairs
+from .. import probing, uplink
+from .._core.linalg import top_eigenpairs
 
 _KNOWN_POWER = 0.4  # how far the known direction may move the gains, against the unknown ones
 

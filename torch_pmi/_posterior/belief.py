@@ -1,0 +1,115 @@
+"""The belief, and the Gaussian algebra that every update shares."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.linalg import as_real
+
+
+class Belief(NamedTuple):
+    """A Gaussian over a real state vector.
+
+    The state starts with the channel, column by column, with real and imaginary parts interleaved.
+    For a user who moves, the channel's rate of change follows in the same layout.
+    """
+
+    mean: Tensor  # (..., n, 1)
+    covariance: Tensor  # (..., n, n)
+
+    def head(self, size: int) -> "Belief":
+        """The marginal of the first ``size`` entries."""
+        return Belief(self.mean[..., :size, :], self.covariance[..., :size, :size])
+
+
+class Factor(NamedTuple):
+    """The function ``exp(shiftᵀy − yᵀ precision y / 2)``, which stands in for a likelihood."""
+
+    shift: Tensor  # (..., q, 1)
+    precision: Tensor  # (..., q, q)
+
+
+def multiply(belief: Belief, factor: Factor) -> Belief:
+    """The belief N(μ, S) times the factor (η, Λ): ``(I + SΛ)⁻¹ (μ + Sη)`` and ``(I + SΛ)⁻¹ S``.
+
+    Neither S nor Λ is inverted, so either may be singular. A negated factor divides.
+    """
+    mean, covariance = belief
+    system = covariance @ factor.precision + identity(covariance)
+    both = solve(system, torch.cat([mean + covariance @ factor.shift, covariance], -1))
+    return Belief(both[..., :1], both[..., 1:])
+
+
+def widen(factor: Factor, covariance: Tensor) -> Factor:
+    """The factor on y that results if ``factor`` acts on y plus noise of this covariance."""
+    system = factor.precision @ covariance + identity(covariance)
+    both = solve(system, torch.cat(factor, -1))
+    return Factor(both[..., :1], both[..., 1:])
+
+
+def kalman_step(belief: Belief, cross: Tensor, pull: Tensor, information: Tensor) -> Belief:
+    """Carry what was learned about a measurement y to the whole state.
+
+    With ``cross`` = Cov(state, y), the mean gains ``cross @ pull`` and the covariance loses
+    ``cross @ information @ crossᵀ``. They are the gradient and the negative Hessian of the
+    log-evidence in the prior mean of y.
+    """
+    covariance = belief.covariance.baddbmm(cross @ information, cross.mT, alpha=-1)
+    return Belief(belief.mean.baddbmm(cross, pull), (covariance + covariance.mT) / 2)
+
+
+def solve(system: Tensor, right: Tensor) -> Tensor:
+    """``torch.linalg.solve`` without its check, which would wait for the device."""
+    return torch.linalg.solve_ex(system, right).result
+
+
+def invert(precision: Tensor) -> Tensor:
+    """The inverse of a positive definite matrix; on the CPU, faster than ``cholesky_inverse``."""
+    root = torch.linalg.cholesky_ex(precision).L
+    half = torch.linalg.solve_triangular(root, identity(root), upper=False)
+    return half.mT @ half
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def trace(matrix: Tensor) -> Tensor:
+    """The real trace, as (..., 1, 1)."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+
+
+def real_matrix(matrix: Tensor) -> Tensor:
+    """(..., m, n) complex as the (..., 2m, 2n) real matrix that acts on interleaved parts."""
+    rows = matrix.conj_physical()
+    return as_real(torch.stack([rows, 1j * rows], -2).flatten(-3, -2))
+
+
+def quarter_turn(vectors: Tensor) -> Tensor:
+    """Real columns (..., 2n, k) times the imaginary unit."""
+    real, imag = vectors.unflatten(-2, (-1, 2)).unbind(-2)
+    return torch.stack([-imag, real], -2).flatten(-3, -2)
+
+
+def complex_covariance(covariance: Tensor, columns: int) -> Tensor:
+    """``E[E Eᴴ]`` for the matrix E of ``columns`` columns whose real covariance is given."""
+    size = covariance.shape[-1] // columns
+    if columns > 1:
+        blocks = covariance.unflatten(-1, (columns, size)).unflatten(-3, (columns, size))
+        covariance = blocks.diagonal(dim1=-4, dim2=-2).sum(-1)
+    even, odd = covariance[..., ::2, :], covariance[..., 1::2, :]
+    return torch.complex(even[..., ::2] + odd[..., 1::2], odd[..., ::2] - even[..., 1::2])
+
+
+def repeat_blocks(matrix: Tensor, count: int) -> Tensor:
+    """The block-diagonal matrix with ``count`` copies of ``matrix`` (..., m, n)."""
+    if count == 1:
+        return matrix
+    eye = torch.eye(count, dtype=matrix.dtype, device=matrix.device)
+    return (eye[:, None, :, None] * matrix[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
+
+
+def power(belief: Belief) -> Tensor:
+    """The expected squared norm of the state, as (..., 1, 1)."""
+    return trace(belief.covariance) + belief.mean.square().sum(-2, keepdim=True)

@@ -1,0 +1,45 @@
+"""From a belief to beams and their confidence."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.linalg import as_complex, dominant_vector, principal_factor, top_eigenpairs
+from .belief import Belief, complex_covariance, identity, trace
+from .model import Model
+
+_DRAWS = 32  # the confidence of a matrix channel is then within about 0.01
+
+
+def second_moment(belief: Belief, columns: int) -> Tensor:
+    """``E[H Hᴴ] / E[‖H‖²]`` (..., d, d), for a belief about the channel alone."""
+    rows = as_complex(belief.mean[..., 0].unflatten(-1, (columns, -1)))
+    moment = complex_covariance(belief.covariance, columns) + rows.mT @ rows.conj()
+    return moment / trace(moment)
+
+
+def summarize(belief: Belief, model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The channel (B, d, columns), the beams (B, d, streams), their confidence, and the moment."""
+    columns, streams = model.columns, min(model.columns, model.table.rank)
+    moment = second_moment(belief, columns)
+    if model.result_columns == 1:
+        beam = dominant_vector(moment)
+        return beam, beam, (beam.mH @ moment @ beam)[:, 0, 0].real.clamp_max(1), moment
+    values, vectors = top_eigenpairs(moment, columns)
+    confidence = values[:, :streams].sum(-1)
+    if streams < columns:
+        confidence = confidence / _best_share(belief, columns, streams)
+    channel = principal_factor(values, vectors, model.result_columns)
+    return channel, vectors[..., :streams], confidence.clamp_max(1), moment
+
+
+def _best_share(belief: Belief, columns: int, streams: int) -> Tensor:
+    """The share of the energy that the true channel's best beams hold: a mean over fixed draws."""
+    mean, covariance = belief
+    normal = np.random.RandomState(0).standard_normal((mean.shape[-2], _DRAWS // 2))
+    jitter = 10 * torch.finfo(mean.dtype).eps * trace(covariance)
+    root = torch.linalg.cholesky_ex(covariance + jitter * identity(covariance)).L
+    errors = root @ mean.new_tensor(normal)
+    draws = as_complex((mean + torch.cat([errors, -errors], -1)).mT.unflatten(-1, (columns, -1)))
+    values = torch.linalg.eigvalsh(draws @ draws.mH)
+    return (values[..., -streams:].sum(-1) / values.sum(-1)).mean(-1)

@@ -1,0 +1,128 @@
+"""One report as a Gaussian factor on what the user received, by expectation propagation (EP).
+
+A PMI says that the winner's amplitude exceeds that of each rival. Each such inequality is a wall
+that is nearly flat in the received signal y. EP keeps one Gaussian site for each wall, and refits
+it so that site and wall give the belief the same mean and variance. A CQI is one more site.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.linalg import as_complex, as_real
+from .belief import Belief, Factor, complex_covariance
+from .model import Report
+
+# Neighbouring walls overlap, so full steps would overshoot. Smaller ones converge more slowly.
+_FIRST_DAMPING, _DAMPING = 0.25, 0.5
+# How much a wall's curvature softens it. Less makes the belief too sure of a matrix channel.
+_BEND_BLUR = 0.25
+# The same for a rival whose amplitude is all error. More raises the confidence after one report.
+_RAYLEIGH_BLUR = 0.25
+_LEAST_BLUR = 0.003  # of a wall's first variance; it keeps contradicting reports finite
+_LARGEST_SURPRISE = 1.5  # in standard deviations; a wall that is violated by more pulls no harder
+_TINY = 1e-20
+_P2 = 3
+
+
+class Walls(NamedTuple):
+    """The winner's amplitude, and then its margins over K rivals, as linear functions of y."""
+
+    margins: Tensor  # (..., 1 + K), at the mean of y
+    normals: Tensor  # (..., 1 + K, q), their gradients
+    variance: Tensor  # (..., 1 + K), of the linear part
+    blur: Tensor  # (..., 1 + K), the variance of what that leaves out
+
+
+class Sites(NamedTuple):
+    """A Gaussian function of each entry of ``Walls.margins``."""
+
+    precision: Tensor  # (..., 1 + K)
+    shift: Tensor  # (..., 1 + K)
+    least_blur: Tensor  # (..., 1 + K)
+
+    def force(self, margins: Tensor) -> Tensor:
+        """The slope of each site's logarithm."""
+        return self.shift.addcmul(self.precision, margins, value=-1)
+
+    def times(self, weight: Tensor) -> "Sites":
+        """The sites to the power ``weight`` (...)."""
+        weight = weight.unsqueeze(-1)
+        return Sites(self.precision * weight, self.shift * weight, self.least_blur)
+
+
+def linearize(received: Belief, report: Report) -> Walls:
+    """Flatten the walls around a belief about y. An amplitude is the root of an expected gain."""
+    count, rank, ports = report.words.shape[-3:]
+    rows = as_complex(received.mean[..., 0].unflatten(-1, (-1, 2 * ports)))
+    columns, layers = rows.shape[-2], report.words.flatten(-3, -2)
+    error = complex_covariance(received.covariance, columns)
+    products = layers @ torch.cat([error, rows.conj()], -2).mT
+    spread, heard = products[..., :ports], products[..., ports:].conj_physical()
+    # An expected gain is that of the mean, which is coherent, plus that of the error.
+    scattered = torch.linalg.vecdot(as_real(spread), as_real(layers))
+    coherent = as_real(heard).square().sum(-1)
+    if rank > 1:
+        scattered, coherent = (x.unflatten(-1, (-1, rank)).sum(-1) for x in (scattered, coherent))
+    scattered = scattered.clamp_min(0)
+    gains = coherent + scattered + _TINY
+    amplitudes = gains.sqrt()
+    heard = heard.unflatten(-2, (count, rank)) / amplitudes[..., None, None]
+    gradients = heard.mT * report.words if rank == 1 else heard.mT @ report.words
+    gradients = as_real(gradients).flatten(-2)
+
+    is_rival = torch.arange(count, dtype=gains.dtype, device=gains.device).clamp_max(1)
+    margins = amplitudes[..., :1].addcmul(amplitudes, is_rival, value=-1)
+    normals = gradients[..., :1, :].addcmul(gradients, is_rival.unsqueeze(-1), value=-1)
+    variance = torch.linalg.vecdot(normals @ received.covariance, normals)
+    variance = variance.clamp_min(1e-10 * gains[..., :1])
+    bend = (scattered + scattered[..., :1]) / (coherent + coherent[..., :1] + _TINY)
+    blur = (variance * bend) * (_BEND_BLUR * columns**2)
+    blur = blur.addcmul(scattered, (scattered / gains) ** _P2, value=_RAYLEIGH_BLUR / columns**2)
+    return Walls(margins, normals, variance, blur)
+
+
+def refit(sites: Sites | None, walls: Walls, report: Report, cqi_scale: Tensor | None) -> Sites:
+    """One damped EP step on all sites, where ``walls`` come from the belief that includes them.
+
+    ``cqi_scale`` turns the reported amplitude into the belief's units; 0 or None leaves it out.
+    """
+    margins, _, variance, blur = walls
+    damping = _FIRST_DAMPING if sites is None else _DAMPING
+    if sites is None:
+        zeros = torch.zeros_like(variance)
+        sites = Sites(zeros, zeros, _LEAST_BLUR * variance)
+    blur = blur + sites.least_blur
+    # The cavity is the belief about a margin without the margin's own site.
+    cavity = variance / (1 - sites.precision * variance).clamp_min(0.05)
+    centre = margins.addcmul(cavity, sites.force(margins), value=-1)
+    spread = cavity + blur
+    slope = spread.rsqrt()
+    pull, lost = truncated_moments((centre * slope).clamp_min(-_LARGEST_SURPRISE))
+    pull, precision = pull * slope, lost / spread.addcmul(lost, cavity, value=-1)
+    shift = pull.addcmul(precision, centre.addcmul(cavity, pull))
+    precision, shift = precision * report.weights, shift * report.weights
+    if cqi_scale is not None and report.cqi is not None:  # a Gaussian site needs no fitting
+        amplitude, error = cqi_scale * report.cqi[..., 0], report.cqi[..., 1]
+        weight = (amplitude > 0) / ((error * amplitude).square() + blur[..., 0])
+        weight = weight * report.weights.amax(-1)
+        precision = torch.cat([weight.unsqueeze(-1), precision[..., 1:]], -1)
+        shift = torch.cat([(weight * amplitude).unsqueeze(-1), shift[..., 1:]], -1)
+    precision, shift = sites.precision.lerp(precision, damping), sites.shift.lerp(shift, damping)
+    return Sites(precision, shift, sites.least_blur)
+
+
+def as_factor(sites: Sites, walls: Walls, mean: Tensor) -> Factor:
+    """The product of the sites as a function of y, for walls that were flattened at ``mean``."""
+    precision = (walls.normals * sites.precision.unsqueeze(-1)).mT @ walls.normals
+    force = sites.force(walls.margins).unsqueeze(-2) @ walls.normals
+    return Factor(force.mT + precision @ mean, precision)
+
+
+def truncated_moments(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of a standard normal variable that exceeds −z, and the variance that it loses."""
+    z = z.clamp(-30, 8)  # below, the variance would cancel; above, erfcx would overflow
+    mean = math.sqrt(2 / math.pi) / torch.special.erfcx(z * -math.sqrt(0.5))
+    return mean, (mean * (mean + z)).clamp(0, 0.99)

@@ -1,0 +1,5 @@
+"""The closed loop: probers that choose each probe from the reports so far."""
+
+from .adaptive import AdaptiveProber  # pickles of version 0.1 look for it here
+
+__all__ = ["AdaptiveProber"]

@@ -1,0 +1,255 @@
+"""Probing that adapts to the reports so far, on one subcarrier."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.ranks import Codebooks
+from .._estimators.posterior import PosteriorEstimator, doppler_of, model_of
+from .._estimators.reports import check_reports
+from .._estimators.results import PosteriorEstimate
+from .._feedback import Feedback
+from .._posterior import tracking
+from .._posterior.cqi import read_cqi
+from .._posterior.model import Model, Rounds
+from .._posterior.prior import check_covariance, shrink
+from .._posterior.probe_choice import first_probe, next_probe
+from .._posterior.summary import second_moment, summarize
+from .._posterior.tracking import Track
+from .base import Prober, State, check_intervals, flatten, unpack
+
+
+class AdaptiveProber(Prober):
+    """Ask and tell for a batch of users: :meth:`probe` proposes, :meth:`update` takes the reply.
+
+    The first probe is the paper's. Later ones span the belief's dominant eigenvectors, with the
+    known direction on a single port. All Type-I precoders weigh a port equally, so that direction
+    favours none of them. It serves as a phase reference, and the PMI describes what is unknown.
+
+    Args:
+        codebook: ``(N, p)`` or ``(N, p, rank)``, or a list with one for each rank.
+        covariance: ``(..., d, d)`` from :func:`uplink.prior`; without uplink data,
+            ``torch.eye(d)``. Its leading axes broadcast with those of the replies.
+        target_confidence: a user who reaches it stops being :attr:`active`.
+        max_power_loss_db: where the precoders weigh every port unequally, as learned ones do, the
+            known direction is weakened so that it does not decide the PMI. This bounds the loss in
+            expected received power against the best probe. Type-I and DFT codebooks lose none.
+        generator: the source of all randomness.
+        options: arguments of :class:`PosteriorEstimator`. With ``doppler``, each update is one
+            report interval after the last.
+
+    Example:
+        >>> from torch_pmi import FeedbackSimulator, codebooks
+        >>> codebook, h = codebooks.type1(2, 1), torch.tensor([1, 2j, 0, -1, 1j, 3])
+        >>> prober = AdaptiveProber(codebook, torch.eye(6), target_confidence=0.9)
+        >>> while prober.active.any():
+        ...     result = prober.update(FeedbackSimulator(codebook).reply(h, prober.probe()))
+        >>> result.confidence >= 0.9
+        tensor(True)
+    """
+
+    _VERSION = 2
+
+    def __init__(
+        self,
+        codebook: Codebooks,
+        covariance: Tensor,
+        *,
+        target_confidence: float | None = None,
+        max_power_loss_db: float = 10.0,
+        generator: torch.Generator | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(codebook, list | tuple):
+            checks.codebook(codebook)  # type: ignore[arg-type]
+        self._estimator, self._generator = PosteriorEstimator(codebook, **options), generator
+        if covariance is None:
+            raise TypeError("covariance is None; without uplink data pass torch.eye(antennas)")
+        checks.tensor("covariance", covariance, "d, d")
+        if target_confidence is not None:
+            checks.fraction("target_confidence", target_confidence)
+        if not max_power_loss_db >= 0:
+            raise ValueError(f"max_power_loss_db must be 0 or more, found {max_power_loss_db}")
+        self.target_confidence, self.max_power_loss_db = target_confidence, max_power_loss_db
+
+        joined, antennas = self._estimator.codebook, covariance.shape[-1]
+        assert joined is not None
+        checks.count(
+            f"p in a codebook (N, p) for {antennas} antennas", joined.shape[1], 2, antennas
+        )
+        device = joined.device if covariance.is_cpu else covariance.device
+        with self._gradients():
+            covariance = covariance.to(device, torch.promote_types(covariance.dtype, joined.dtype))
+            self._state = self._first_state(check_covariance(covariance, self._estimator.shrinkage))
+
+    @property
+    def active(self) -> Tensor:
+        """``(...)`` bool: the users below the target confidence, who are still worth probing."""
+        target = math.inf if self.target_confidence is None else self.target_confidence
+        return self._state["confidence"] < target
+
+    def update(
+        self,
+        pmi: Tensor | Feedback,
+        *,
+        cqi: Tensor | None = None,
+        mask: Tensor | None = None,
+        ri: Tensor | None = None,
+        probe: Tensor | None = None,
+    ) -> PosteriorEstimate:
+        """Take the replies ``(...)`` to the last probe, and return the estimate for that moment.
+
+        Args:
+            pmi: the indices, or a whole reply, whose CQI, mask and rank then count too.
+            cqi, mask, ri: as for :class:`PosteriorEstimator`, without the round axis.
+            probe: ``(..., d, p)``, if another was sent than :meth:`probe` proposed.
+        """
+        with self._gradients():
+            model = self._model(self._state)
+            users, latest = self._read(model, *unpack(pmi, cqi=cqi, mask=mask, ri=ri), probe)
+            state = self._flat(users)
+            track = tracking.advance(_track(state), latest, self._cycles(users), model)
+            fields = summarize(tracking.forecast(track, None, model.columns), model)
+        state = {"uplink": state["uplink"], "confidence": fields[2]} | track._asdict()
+        self._state = self._shaped(
+            state, users
+        )  # only now, so that a refused reply changes nothing
+        return self._result(fields)
+
+    def predict(self, intervals: float = 1) -> PosteriorEstimate:
+        """The estimate for ``intervals`` report intervals after the last update. Changes nothing."""
+        check_intervals(intervals)
+        with self._gradients():
+            model, cycles = self._model(self._state), self._cycles(self._users, intervals)
+            belief = tracking.forecast(_track(self._flat()), cycles, model.columns)
+            return self._result(summarize(belief, model))
+
+    def _choose_probe(self) -> Tensor:
+        state, model = self._flat(), self._model(self._state)
+        assert model.precoders is not None
+        heard = state["reports"][:, None, None] > 0
+        if not heard.any():
+            return first_probe(state["uplink"], model.precoders)
+        belief = tracking.forecast(_track(state), self._cycles(self._users), model.columns)
+        moment, loss = second_moment(belief, model.columns), self.max_power_loss_db
+        probe = next_probe(moment, model.precoders, model.columns, loss, self._generator)
+        return (
+            probe
+            if heard.all()
+            else probe.where(heard, first_probe(state["uplink"], model.precoders))
+        )
+
+    def _first_state(self, covariance: Tensor) -> State:
+        """The state before any report, for a covariance that has been checked."""
+        doppler, model = (
+            doppler_of(self._estimator, covariance),
+            self._model({"uplink": covariance}),
+        )
+        assert model.precoders is not None
+        users = checks.batch_shape(covariance=(covariance, 2), doppler=(doppler, 0))
+        uplink = flatten(covariance, users, 2)
+        prior, ports = shrink(uplink, self._estimator.shrinkage), model.precoders.shape[1]
+        track = tracking.begin(prior, ports, model.columns, moving=doppler is not None)
+        confidence = summarize(tracking.forecast(track, None, model.columns), model)[2]
+        return self._shaped({"uplink": uplink, "confidence": confidence} | track._asdict(), users)
+
+    def _read(
+        self,
+        model: Model,
+        pmi: Tensor,
+        cqi: Tensor | None,
+        mask: Tensor | None,
+        ri: Tensor | None,
+        probe: Tensor | None,
+    ) -> tuple[torch.Size, Rounds]:
+        """Check a reply; return the users' leading axes and their round."""
+        like = self._state["uplink"]
+        if probe is not None:
+            checks.tensor("probe", probe, "d, p")
+            checks.probes(probe.unsqueeze(-3), model.precoders)
+            checks.antennas("probe", probe, -2, like.shape[-1])
+        probe, index = self._answered(probe), check_reports(model.table, pmi, ri, mask, None)
+        if cqi is not None:
+            checks.tensor("cqi", cqi, "")
+        others = {"cqi": (cqi, 0), "mask": (mask, 0), "ri": (ri, 0), "probe": (probe, 2)}
+        users = self._replying_users(pmi, 0, **others)
+        if cqi is not None:
+            ri, arrived = (None if t is None else t.unsqueeze(-1) for t in (ri, mask))
+            cqi = read_cqi(cqi.unsqueeze(-1), ri, arrived, 1, model)[..., 0, :]
+            cqi = flatten(cqi.to(like.real), users, 1)
+        heard = self.active if mask is None else self.active & mask
+        probe = flatten(probe.to(like), users, 2)
+        return users, Rounds(probe, flatten(index, users, 0), flatten(heard, users, 0), cqi)
+
+    def _result(self, fields: tuple[Tensor, ...]) -> PosteriorEstimate:
+        channel, *others = (
+            field.reshape(self._users + field.shape[1:]).clone() for field in fields
+        )
+        return PosteriorEstimate(channel if self._estimator.columns else channel[..., 0], *others)
+
+    def _model(self, state: State) -> Model:
+        return model_of(self._estimator, state["uplink"])
+
+    def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
+        """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
+        doppler = doppler_of(self._estimator, self._state["uplink"])
+        return None if doppler is None else flatten(doppler * intervals, users, 0)
+
+    def _gradients(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(self._estimator.differentiable and torch.is_grad_enabled())
+
+    @torch.no_grad()
+    def _migrate(self, state: State) -> State:
+        """Version 1 kept every probe and report, and samples of the posterior. Replay the reports."""
+        users, model = state["confidence"].shape, self._model({"uplink": state["covariance"]})
+        assert model.precoders is not None
+        saved = (
+            *state["probes"].shape[-1:],
+            state["channel"].shape[len(users) + 1 :].numel(),
+            state["beams"].shape[-1],
+        )
+        own = (
+            model.precoders.shape[1],
+            model.result_columns,
+            min(model.table.rank, model.result_columns),
+        )
+        if saved != own:
+            raise ValueError(
+                f"state_dict is for (ports, columns, beams) {saved}, but this prober has {own}; "
+                "build it with the same codebook and columns"
+            )
+        first = self._first_state(state["covariance"])
+        flat = {
+            name: flatten(t, users, t.ndim - first["reports"].ndim) for name, t in first.items()
+        }
+        count, mask = state["pmi"].shape[-1], state["mask"]
+        if count:
+            pmi = check_reports(model.table, state["pmi"], None, mask, count)[..., 0]
+            cqi = (
+                flatten(read_cqi(state["cqi"], None, mask, count, model).to(flat["mean"]), users, 2)
+                if "cqi" in state
+                else None
+            )
+            rounds = Rounds(
+                flatten(state["probes"], users, 3),
+                flatten(pmi, users, 1),
+                flatten(mask, users, 1),
+                cqi,
+            )
+            doppler = doppler_of(self._estimator, state["covariance"])
+            doppler = None if doppler is None else flatten(doppler, users, 0)
+            flat |= tracking.replay(_track(flat), rounds, doppler, model)._asdict()
+        kept = {name: state[name] for name in ("confidence", "pending") if name in state}
+        return self._shaped(flat, users) | kept
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if "reports" not in self._state:  # pickled by version 0.1
+            self._state = self._migrate(self._state)
+
+
+def _track(state: State) -> Track:
+    return Track(*(state[name] for name in Track._fields))
