@@ -18,7 +18,7 @@ from ._feedback import (
     HandsetFeedback,
 )
 from ._layer import QuadraticSoftmax
-from ._prober import AdaptiveProber
+from ._prober import AdaptiveProber, SubbandProber
 from ._sampler import GumbelSampler
 from .io import ChannelDataset, ChannelStream, load_fdd
 
@@ -44,6 +44,7 @@ __all__ = [
     "PosteriorEstimator",
     "QuadraticSoftmax",
     "SpectralEstimator",
+    "SubbandProber",
     "TwoStageEstimator",
     "codebooks",
     "evaluate",

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ._core import checks
+from ._core.delay_profile import fit_covariance
 from ._core.linalg import normalize, top_eigenpairs
 
-__all__ = ["covariance", "prior", "subspace"]
+__all__ = ["covariance", "prior", "subband_prior", "subspace"]
 
 # How many samples the fallback is worth. More is safer with few samples, and costs with many.
 _ISOTROPIC_WEIGHT, _POOLED_WEIGHT = 3.0, 4.0
@@ -54,6 +55,38 @@ def prior(samples: Tensor, pooled: Tensor | None = None) -> Tensor:
     count = (samples != 0).any(-1).sum(-1)[..., None, None]
     unit = normalize(samples, (-2, -1)) if samples.numel() else samples
     return (count * (unit.mT @ unit.conj()) + weight * fallback) / (count + weight)
+
+
+@torch.no_grad()
+def subband_prior(samples: Tensor) -> Tensor:
+    """The covariance ``(..., S, d, S, d)`` of all subbands together, of unit trace.
+
+    It is a sum of spatial covariances over delays, fitted by maximum likelihood. That needs far
+    fewer samples than the S·d entries of a channel, and it is broadened if there are very few.
+    Samples of zeros do not count, so users with fewer can be padded with them.
+
+    Args:
+        samples: ``(..., n, S, d)``, conjugated like ``h``, on S evenly spaced subbands. Each
+            snapshot of each of the user's antennas is a sample.
+
+    >>> subband_prior(torch.ones(4, 3, 2, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 3, 2])
+    """
+    checks.complex_tensor("samples", samples, "n, S, d")
+    for name, size in zip(("samples", "subbands", "antennas"), samples.shape[-3:], strict=True):
+        checks.count(f"the number of {name} in samples (..., n, S, d)", size)
+    users = samples.reshape(-1, *samples.shape[-3:])
+    result = samples.new_empty(len(users), *samples.shape[-2:], *samples.shape[-2:])
+    for index, user in enumerate(users):  # one at a time, as each needs several (S·d)² matrices
+        user = user[(user != 0).flatten(1).any(1)].to(torch.complex128)
+        if not len(user):
+            raise ValueError(
+                f"samples are all zero for user {index} of the flattened batch; "
+                "drop that user, or give it the mean of the others' priors"
+            )
+        fitted = fit_covariance(normalize(user, (0, 1, 2)) * user.numel() ** 0.5)
+        result[index] = fitted / torch.einsum("sisi", fitted).real
+    return result.view(samples.shape[:-3] + result.shape[1:])
 
 
 def subspace(covariance: Tensor, size: int = 8) -> Tensor:

@@ -6,6 +6,7 @@ differs in one i2 speaks of that subband, and one that differs in i1 speaks of a
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +23,17 @@ _STEPS, _DAMPING = 6, 0.7
 _BLUR, _REST = 0.4, 0.5
 
 
-def rival_reports(words: Tensor, pmi: Tensor, choices: int) -> Tensor:
+class SubbandModel(NamedTuple):
+    """What the base station assumes about a user."""
+
+    words: Tensor  # (N, p)
+    choices: int
+    columns: int
+    noise: float  # power per port, over the channel's mean power per antenna
+    wrong_reports: float
+
+
+def _rival_reports(words: Tensor, pmi: Tensor, choices: int) -> Tensor:
     """The reports ``(B, M, S)`` that are most like ``pmi`` (B, S), among the words (N, p)."""
     groups = torch.nn.functional.normalize(words, dim=-1).unflatten(0, (-1, choices))
     i1, i2 = pmi[:, 0] // choices, pmi % choices
@@ -39,24 +50,15 @@ def rival_reports(words: Tensor, pmi: Tensor, choices: int) -> Tensor:
 
 
 def condition_on_subbands(
-    belief: Belief,
-    modes: Modes,
-    probe: Tensor,
-    words: Tensor,
-    pmi: Tensor,
-    *,
-    choices: int,
-    columns: int,
-    noise: float,
-    wrong_reports: float,
+    belief: Belief, modes: Modes, model: SubbandModel, probe: Tensor, pmi: Tensor
 ) -> Belief:
     """The belief after the report ``pmi`` (B, S) on ``probe`` (B, S, d, p).
 
     EP fits the margins of all subbands together, and one Kalman step carries that to the state.
-    ``noise`` is the power on each port over the channel's mean power per antenna.
     """
+    words, choices, columns, noise, wrong_reports = model
     size = 2 * columns * modes.basis.shape[-1]
-    reports = torch.cat([pmi.unsqueeze(1), rival_reports(words, pmi, choices)], 1)
+    reports = torch.cat([pmi.unsqueeze(1), _rival_reports(words, pmi, choices)], 1)
     floor = (_REST * modes.rest + noise / probe.shape[-2])[:, None, None]
     mean, normals, scatter = _margins(belief.head(size), modes, probe, words[reports], floor)
     cross = belief.covariance[..., :size] @ normals.mT

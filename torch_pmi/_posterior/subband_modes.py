@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex, as_real, top_eigenpairs
+from .._core.transport import transport
 from .belief import Belief, complex_covariance, identity, real_matrix, repeat_blocks, trace
-from .transport import transport
 
 # The uplink's eigenvalues are raised to this power, as its carrier is not the downlink's. With 1
 # the belief is too sure of the strong modes; with less it spends reports on the weak ones.

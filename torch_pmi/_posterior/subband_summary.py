@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._core.linalg import as_real, normalize
-from .belief import Belief, identity, real_matrix, trace
+from .._core.linalg import dominant_vector, normalize
+from .belief import Belief, identity, trace
 from .subband_modes import Modes, channels, error_covariance
-from .summary import summarize
 
 
 def summarize_subbands(belief: Belief, modes: Modes) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -20,12 +19,10 @@ def summarize_subbands(belief: Belief, modes: Modes) -> tuple[Tensor, Tensor, Te
     error = error_covariance(belief, modes, modes.basis) / columns
     error = error + modes.rest[:, None, None, None] * identity(error)
     streams = mean @ torch.linalg.eigh(mean.mH @ mean).eigenvectors.flip(-1)
-    strongest = Belief(as_real(streams[..., 0]).unsqueeze(-1), real_matrix(error) / 2)
-    parts = summarize(Belief(*(part.flatten(0, 1) for part in strongest)), 1, 1)
-    channel, beam, confidence, moment = (part.unflatten(0, mean.shape[:2]) for part in parts)
-    if columns > 1:
-        moment = mean @ mean.mH + columns * error
-        power = trace(streams[..., :1] @ streams[..., :1].mH + error)
-        channel = normalize(torch.cat([beam * power.sqrt(), streams[..., 1:]], -1), (-2, -1))
-        moment = moment / trace(moment)
-    return channel, beam, confidence, moment
+    strongest = streams[..., :1] @ streams[..., :1].mH + error
+    beam = dominant_vector(strongest)
+    captured = (beam.mH @ strongest @ beam).real
+    confidence = (captured / trace(strongest))[..., 0, 0].clamp_max(1)
+    channel = normalize(torch.cat([beam * captured.sqrt(), streams[..., 1:]], -1), (-2, -1))
+    moment = mean @ mean.mH + columns * error
+    return channel, beam, confidence, moment / trace(moment)

@@ -9,13 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from .belief import identity
 from .transport import transport
 
 _DELAYS_PER_SUBBAND = 3
 _STEPS = 6  # each sharpens the profile; more gain almost nothing
 _NOISE = 0.01  # white power that the fit may leave unexplained, over the mean power
-_SEPARABLE, _WHITE = 0.7, 0.07  # the weights of two broader guesses, in samples
+_SEPARABLE, _WHITE = 0.7, 0.07  # in samples; more is safer with few of them, and costs with many
 
 
 def fit_covariance(samples: Tensor) -> Tensor:
@@ -38,16 +37,20 @@ def fit_covariance(samples: Tensor) -> Tensor:
     def assemble(profile: Tensor) -> Tensor:
         return torch.einsum("tsu,tij->siuj", pairs, profile)
 
+    eye = torch.eye(subbands * antennas, dtype=samples.dtype, device=samples.device)
     profile = periodogram(samples) / (subbands * delays)
     for _ in range(_STEPS):
         model = assemble(profile).reshape(subbands * antennas, -1)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(model + _NOISE * identity(model)))
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(model + _NOISE * eye))
         seen = periodogram((samples.flatten(1) @ inverse.mT).view(samples.shape))
         blocks = inverse.reshape(subbands, antennas, subbands, antennas)
         expected = torch.einsum("tsu,siuj->tij", pairs.conj(), blocks)
         profile = transport(expected, profile @ seen @ profile)
 
-    # Few samples miss paths. Those may come at any seen delay from any seen direction, or any other.
+    # Few samples miss paths. So let each delay have some power from all directions that were seen,
+    # and a little from every other.
     power = profile.diagonal(dim1=-2, dim2=-1).real.sum(-1)[:, None, None]
-    directions = _SEPARABLE * profile.sum(0) / power.sum() + _WHITE / antennas * identity(profile)
+    directions = (
+        _SEPARABLE * profile.sum(0) / power.sum() + _WHITE / antennas * eye[:antennas, :antennas]
+    )
     return assemble(profile + power * directions / count)

@@ -1,0 +1,343 @@
+"""SubbandProber and uplink.subband_prior, on channels that are sums of paths."""
+
+import io
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torch_pmi as tp
+from torch_pmi._posterior.belief import Belief
+from torch_pmi._posterior.subband_conditioning import SubbandModel, condition_on_subbands
+from torch_pmi._posterior.subband_modes import Modes
+
+WALKING = 0.026
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+class Scene:
+    """Four clusters of eight paths, each path with its own angle and Jakes Doppler shift."""
+
+    def __init__(self, users=4, subbands=5, antennas=8, columns=None, doppler=WALKING, seed=0):
+        g, self.columns = seeded(seed), columns
+        angles = 6 * torch.rand(users, 4, 1, generator=g) + 0.1 * torch.randn(
+            users, 4, 8, generator=g
+        )
+        delays = 2 * torch.rand(users, 4, 1, generator=g).expand(-1, -1, 8)
+        phases = angles.reshape(users, 32, 1, 1) * torch.arange(antennas)
+        phases = phases + delays.reshape(users, 32, 1, 1) * torch.arange(subbands)[:, None]
+        self.paths = (1j * phases).exp()
+        self.covariance = torch.einsum("blsi,bluj->bsiuj", self.paths, self.paths.conj())
+        self.shifts = doppler * (2 * math.pi * torch.rand(users, 32, 1, generator=g)).cos()
+        self.start = torch.rand(users, 32, columns or 1, generator=g)
+
+    def matrix(self, time):
+        gains = (2j * math.pi * (self.start + self.shifts * time)).exp()
+        return torch.einsum("blsi,blc->bsic", self.paths, gains)
+
+    def channel(self, time):
+        return self.matrix(time) if self.columns else self.matrix(time)[..., 0]
+
+    def uplink(self, count):
+        gains = torch.randn(len(self.paths), count, 32, dtype=torch.complex64, generator=seeded(9))
+        return torch.einsum("blsi,bnl->bnsi", self.paths, gains)
+
+    def sgcs(self, beams, time):
+        best = torch.linalg.svd(self.matrix(time), full_matrices=False).U[..., :1]
+        return (beams.to(best).mH @ best).abs().square().mean()
+
+
+def prober_for(scene, panel=(2, 2), covariance=None, **options):
+    options = {"doppler": WALKING, "modes": 24, "generator": seeded(1)} | options
+    covariance = scene.covariance if covariance is None else covariance
+    return tp.SubbandProber(
+        tp.codebooks.type1(*panel), covariance, columns=scene.columns, **options
+    )
+
+
+def track(scene, prober, times, panel=(2, 2), **impairments):
+    """The SGCS and the confidence one report ahead, over the last half of the times."""
+    user = tp.FeedbackSimulator(tp.codebooks.type1(*panel), columns=scene.columns, **impairments)
+    scores = []
+    for time in times:
+        prober.update(user.subband_reply(scene.channel(time), prober.probe(), seeded(time)))
+        if time >= times[len(times) // 2]:
+            ahead = prober.predict(1)
+            scores.append([scene.sgcs(ahead.beams, time + 1), ahead.confidence.mean()])
+    return torch.tensor(scores).mean(0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("panel", "sizes", "impairments", "least"),
+    [
+        ((2, 2), {}, {}, 0.93),
+        ((1, 1), {}, {}, 0.88),
+        ((4, 4), {"antennas": 32, "subbands": 3, "users": 2}, {}, 0.8),
+        ((2, 2), {"subbands": 1, "users": 8}, {}, 0.9),
+        ((2, 1), {"subbands": 19, "users": 2}, {}, 0.95),
+        ((2, 2), {}, {"snr_db": 5.0}, 0.85),
+        ((2, 2), {}, {"wrong_reports": 0.15}, 0.85),
+        ((2, 2), {"columns": 2, "antennas": 12}, {}, 0.8),
+        ((1, 1), {"columns": 4, "subbands": 9, "users": 3}, {}, 0.7),
+    ],
+)
+def test_tracks_and_knows_how_well(panel, sizes, impairments, least):
+    scene = Scene(**sizes)
+    prober = prober_for(scene, panel, **impairments)
+    sgcs, confidence = track(scene, prober, range(30), panel, **impairments)
+    assert sgcs > least and abs(confidence - sgcs) < 0.08
+
+
+def test_a_still_user_is_learned_almost_exactly():
+    scene = Scene(doppler=0)
+    sgcs, confidence = track(scene, prober_for(scene, doppler=0.0, modes=None), range(40))
+    assert sgcs > 0.99 and confidence > 0.98
+
+
+def test_stays_honest_over_a_long_run_with_lost_reports():
+    scene = Scene(users=2)
+    prober = prober_for(scene)
+    sgcs, confidence = track(scene, prober, range(300), lost_reports=0.2)
+    assert sgcs > 0.9 and abs(confidence - sgcs) < 0.05
+
+
+def test_a_lost_report_only_lets_time_pass():
+    scene = Scene()
+    prober = prober_for(scene)
+    track(scene, prober, range(10))
+    expected, now = prober.predict(1), prober.predict(0)
+    prober.probe()
+    result = prober.update(torch.full((4, 5), -1), mask=torch.zeros(4, dtype=torch.bool))
+    torch.testing.assert_close(result.second_moment, expected.second_moment, atol=1e-4, rtol=0)
+    assert result.confidence.mean() < now.confidence.mean()
+    assert prober.rounds.tolist() == [10] * 4
+
+
+def test_finds_the_user_again_after_a_long_silence():
+    scene = Scene(users=3, doppler=0.05)
+    prober = prober_for(scene, doppler=0.05)
+    before, _ = track(scene, prober, range(16))
+    _, unsure = track(scene, prober, range(16, 130), lost_reports=1.0)
+    after, _ = track(scene, prober, range(130, 146))
+    assert unsure < 0.6 and after > before - 0.08
+
+
+def test_i1_alone_finds_the_beam():
+    # With choices=1 there is no i2: all subbands share one index.
+    scene, codebook = Scene(doppler=0), tp.codebooks.type1(2, 2)[::4]
+    prober, user = (
+        tp.SubbandProber(codebook, scene.covariance, choices=1, generator=seeded()),
+        tp.FeedbackSimulator(codebook),
+    )
+    first = scene.sgcs(prober.predict(0).beams, 0)
+    for _ in range(30):
+        result = prober.update(user.subband_reply(scene.channel(0), prober.probe(), choices=1))
+    assert first < 0.6 and scene.sgcs(result.beams, 0) > 0.9
+
+
+def test_one_update_agrees_with_rejection_sampling():
+    g, words = seeded(), tp.codebooks.type1(2, 1, dtype=torch.complex128)[..., 0]
+    basis = torch.eye(8, dtype=torch.complex128).view(1, 2, 4, 8)
+    modes = Modes(basis, torch.ones(1, 8).double(), torch.zeros(1).double(), None)
+    mean = torch.zeros(16, dtype=torch.float64)
+    mean[0] = mean[8] = 1
+    root = 0.01 * torch.randn(16, 16, dtype=torch.float64, generator=g)
+    draws = mean + torch.randn(200_000, 16, dtype=torch.float64, generator=g) @ root.T
+    probe = torch.eye(4, dtype=torch.complex128).expand(1, 2, 4, 4)
+    reports = (
+        tp.FeedbackSimulator(words)
+        .subband_reply(torch.view_as_complex(draws.view(-1, 2, 4, 2)), probe)
+        .pmi
+    )
+    kept = draws[(reports == reports[0]).all(-1)]
+
+    before = Belief(mean.view(1, 16, 1), (root @ root.T)[None])
+    after = condition_on_subbands(
+        before, modes, SubbandModel(words, 4, 1, 0, 0), probe, reports[:1]
+    )
+    assert (after.mean.flatten() - kept.mean(0)).norm() < 0.2 * (kept.mean(0) - mean).norm()
+    assert (after.covariance[0] - kept.T.cov()).norm() < 0.35 * (
+        before.covariance[0] - kept.T.cov()
+    ).norm()
+
+
+@given(
+    panel=st.sampled_from([(1, 1), (2, 1), (2, 2)]),
+    subbands=st.integers(1, 4),
+    columns=st.sampled_from([None, 1, 2, 4]),
+    doppler=st.sampled_from([0.0, 0.02]),
+    dtype=st.sampled_from([torch.complex64, torch.complex128]),
+    batch=st.sampled_from([(), (2,), (2, 1)]),
+    prior=st.sampled_from(["white", "one path"]),
+)
+def test_any_replies_give_a_valid_result(panel, subbands, columns, doppler, dtype, batch, prior):
+    g, codebook = seeded(), tp.codebooks.type1(*panel, dtype=dtype)
+    matrix = torch.eye(8 * subbands) if prior == "white" else torch.ones(8 * subbands, 8 * subbands)
+    covariance = 1e-12 * matrix.to(dtype).view(subbands, 8, subbands, 8).expand(
+        *batch, -1, -1, -1, -1
+    )
+    prober = tp.SubbandProber(codebook, covariance, columns=columns, doppler=doppler, generator=g)
+    for _ in range(3):
+        probe = prober.probe()
+        assert probe.shape == (*batch, subbands, 8, codebook.shape[1]) and probe.equal(
+            prober.probe()
+        )
+        torch.testing.assert_close(
+            probe.mH @ probe, torch.eye(probe.shape[-1], dtype=dtype).expand_as(probe.mH @ probe)
+        )
+        i1 = torch.randint(len(codebook) // 4, (*batch, 1), generator=g)
+        result = prober.update(4 * i1 + torch.randint(4, (*batch, subbands), generator=g))
+    assert result.beams.shape == (*batch, subbands, 8, 1) and result.beams.dtype == dtype
+    assert result.channel.shape == (*batch, subbands, 8, *([columns] if columns else []))
+    for unit in (result.beams, result.channel):
+        assert (unit.reshape(*batch, subbands, -1).norm(dim=-1) - 1).abs().max() < 1e-4
+    assert result.confidence.shape == (*batch, subbands)
+    assert ((result.confidence > 0) & (result.confidence <= 1)).all()
+
+
+def test_each_user_has_a_doppler_shift():
+    scene = Scene(users=2, doppler=0)
+    prober = prober_for(scene, doppler=torch.tensor([0.0, 0.05]))
+    track(scene, prober, range(8))
+    drop = (prober.predict(0).confidence - prober.predict(10).confidence).mean(-1)
+    assert drop[0].abs() < 1e-5 and drop[1] > 0.2
+
+
+def test_one_covariance_serves_a_batch_of_replies():
+    scene = Scene(users=1)
+    prober = prober_for(scene, covariance=scene.covariance[0])
+    prober.probe()
+    result = prober.update(torch.tensor([[0, 1, 2, 3, 0], [7, 6, 5, 4, 4], [0, 1, 2, 3, 0]]))
+    assert prober.probe().shape == (3, 5, 8, 8)
+    torch.testing.assert_close(result.second_moment[0], result.second_moment[2])
+    assert (result.second_moment[0] - result.second_moment[1]).abs().max() > 1e-3
+
+
+def test_resumes_from_a_saved_state():
+    scene, file = Scene(users=2), io.BytesIO()
+    prober, resumed = prober_for(scene), prober_for(scene, generator=None)
+    track(scene, prober, range(4))
+    prober.probe()
+    torch.save(prober.state_dict(), file)
+    file.seek(0)
+    resumed.load_state_dict(torch.load(file, weights_only=True))
+    assert track(scene, resumed, range(4, 8)) == track(scene, prober, range(4, 8))
+
+
+def test_refuses_the_state_of_another_prober():
+    scene = Scene(users=2)
+    prober = prober_for(scene)
+    adaptive = tp.AdaptiveProber(tp.codebooks.type1(2, 2), torch.eye(8))
+    others = [
+        prober_for(Scene(users=2, subbands=4)),
+        prober_for(scene, modes=20),
+        prober_for(scene, doppler=0.0),
+        adaptive,
+    ]
+    for state in [other.state_dict() for other in others] + [prober.state_dict() | {"version": 99}]:
+        with pytest.raises(ValueError, match="state_dict"):
+            prober.load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    ("pmi", "mask", "error", "message"),
+    [
+        ([[0, 1, 4], [0, 0, 0]], None, ValueError, "same i1"),
+        ([[0, 1], [0, 0]], None, ValueError, r"\(\.\.\., 3\)"),
+        ([0, 1, 2], None, ValueError, "each user"),
+        ([[256] * 3, [0] * 3], None, ValueError, r"0\.\.255"),
+        ([[-1] * 3, [0] * 3], None, ValueError, "mask"),
+        ([[0.0] * 3, [0.0] * 3], None, TypeError, "integer"),
+        ([[0] * 3, [0] * 3], [[True, False, True], [True] * 3], ValueError, "as a whole"),
+        ([[0] * 3, [0] * 3], [1, 0], TypeError, "bool"),
+    ],
+)
+def test_a_refused_reply_changes_nothing(pmi, mask, error, message):
+    prober = prober_for(Scene(users=2, subbands=3))
+    probe = prober.probe()
+    with pytest.raises(error, match=message):
+        prober.update(torch.tensor(pmi), mask=None if mask is None else torch.tensor(mask))
+    assert prober.probe().equal(probe) and not prober.rounds.any()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"codebook": tp.codebooks.type1(2, 2, rank=2)}, "rank 1"),
+        ({"codebook": tp.codebooks.type1(4, 2)}, "8 antennas"),
+        ({"covariance": torch.eye(8)}, "S, d, S, d"),
+        ({"covariance": torch.ones(3, 3, 8, 8)}, "S, d, S, d"),
+        ({"covariance": torch.zeros(3, 8, 3, 8)}, "positive trace"),
+        (
+            {"covariance": torch.tensor([3.0, -1]).repeat(12).diag().view(3, 8, 3, 8)},
+            "semidefinite",
+        ),
+        ({"choices": 3}, "divide"),
+        ({"doppler": -0.1}, "doppler"),
+        ({"columns": 0}, "columns"),
+        ({"modes": 0}, "modes"),
+        ({"wrong_reports": 1.0}, "wrong_reports"),
+        ({"snr_db": math.nan}, "snr_db"),
+    ],
+)
+def test_refuses_bad_settings(change, message):
+    settings = {"codebook": tp.codebooks.type1(2, 2), "covariance": torch.eye(24).view(3, 8, 3, 8)}
+    with pytest.raises(ValueError, match=message):
+        tp.SubbandProber(**settings | change)
+
+
+def test_warns_if_the_modes_miss_much_of_the_prior():
+    with pytest.warns(UserWarning, match="raise modes"):
+        tp.SubbandProber(tp.codebooks.type1(2, 2), torch.eye(24).view(3, 8, 3, 8), modes=6)
+
+
+def test_prior_is_nearer_the_truth_than_the_sample_covariance():
+    scene = Scene(subbands=13)
+    samples = scene.uplink(8)
+    plain = torch.einsum("bnsi,bnuj->bsiuj", samples, samples.conj())
+
+    def distance(covariance):
+        pair = (
+            torch.nn.functional.normalize(c.flatten(1), dim=1)
+            for c in (covariance, scene.covariance)
+        )
+        return torch.dist(*pair)
+
+    assert distance(tp.uplink.subband_prior(samples)) < 0.75 * distance(plain)
+
+
+@given(count=st.integers(1, 4), subbands=st.integers(1, 4), scale=st.sampled_from([1e-25, 1.0]))
+def test_prior_is_a_covariance_that_depends_on_the_lag_alone(count, subbands, scale):
+    samples = Scene(users=2, subbands=subbands, antennas=3).uplink(count)
+    prior = tp.uplink.subband_prior(scale * samples)
+    assert prior.shape == (2, subbands, 3, subbands, 3) and prior.dtype == samples.dtype
+    torch.testing.assert_close(prior[1], tp.uplink.subband_prior(samples[1]), atol=1e-4, rtol=0)
+    torch.testing.assert_close(prior[:, 1:, :, 1:], prior[:, :-1, :, :-1])
+    values = torch.linalg.eigvalsh(prior.reshape(2, 3 * subbands, -1))
+    assert values.min() > -1e-6 and (values.sum(-1) - 1).abs().max() < 1e-5
+
+
+def test_a_prior_from_few_samples_serves_the_prober():
+    scene = Scene()
+    prober = prober_for(scene, covariance=tp.uplink.subband_prior(scene.uplink(3)), modes=None)
+    sgcs, confidence = track(scene, prober, range(30))
+    assert sgcs > 0.88 and confidence < sgcs + 0.03
+
+
+@pytest.mark.parametrize(
+    ("samples", "message"),
+    [
+        (torch.ones(3, 4), "n, S, d"),
+        (torch.ones(0, 3, 4), "samples"),
+        (torch.zeros(2, 3, 4), "zero"),
+        (torch.full((2, 3, 4), math.nan), "finite"),
+    ],
+)
+def test_prior_refuses_bad_samples(samples, message):
+    with pytest.raises(ValueError, match=message):
+        tp.uplink.subband_prior(samples.to(torch.complex64))
