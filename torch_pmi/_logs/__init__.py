@@ -1,0 +1,7 @@
+"""The files of `torch-pmi estimate`: a log of reports and its probes in, named arrays out."""
+
+from .output import check_output, write_arrays
+from .probes import read_probes
+from .reports import Log, read_log
+
+__all__ = ["Log", "check_output", "read_log", "read_probes", "write_arrays"]
