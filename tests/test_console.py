@@ -12,6 +12,7 @@ from torch_pmi import _cli
 from torch_pmi._cli import main
 
 EVALUATE = ["evaluate", "--links", "0:2", "--methods", "spectral", "--rounds", "1", "2"]
+TRACK = ["track", "--links", "0", "--snapshots", "0:3", "--subbands", "--methods", "still", "type1"]
 REPRODUCE = ["reproduce", "--quick", "--no-plots", "--output", "."]
 
 
@@ -71,7 +72,8 @@ def test_a_warning_is_one_line_once(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("terminal", [False, True])
-def test_a_bar_appears_only_on_a_terminal(terminal, monkeypatch, capsys):
+@pytest.mark.parametrize("command", [EVALUATE, TRACK])
+def test_a_bar_appears_only_on_a_terminal(command, terminal, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    assert main(EVALUATE) == 0
+    assert main(command) == 0
     assert ("100%" in capsys.readouterr().err) == terminal

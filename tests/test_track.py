@@ -124,8 +124,8 @@ def test_an_own_method_that_wraps_the_prober_ties_with_it():
 
 def test_the_command_follows_users_whom_a_still_prober_loses(tmp_path, capsys):
     files = [tmp_path / name for name in ("r.json", "r.csv", "p.png")]
-    command = f"track --links 0:6 --subcarriers 3 --output {files[0]} --output {files[1]}"
-    assert main([*command.split(), "--plot", str(files[2])]) == 0
+    command = f"track --links 0:6 --subcarriers 3 --output {files[0]}"
+    assert main([*command.split(), "--output", str(files[1]), "--plot", str(files[2])]) == 0
     printed, document = capsys.readouterr(), json.loads(files[0].read_text())
     rows = tp.track(links=range(6), subcarriers=[3])
     assert document["results"] == rows and document["format_version"] == 1
@@ -177,6 +177,7 @@ def test_a_faulty_method_is_named(change, message):
         ("--users 2", "--subbands"),
         ("--plot p.txt", ".png"),
         ("--subbands --rank 2", "rank 1"),
+        ("--subbands --modes 10000", "--modes"),
         ("--subbands --users 25", "--users"),
         ("--subbands --array 2 2", "(8, 2)"),
         ("--subbands --subcarriers 0:5", "--uplink-subcarriers"),

@@ -104,10 +104,11 @@ def test_sgcs_is_against_the_dominant_eigenvector():
 def test_an_own_method_that_wraps_the_prober_ties_with_it():
     def mine(setup):
         options = {"choices": setup.choices, "doppler": setup.doppler, "generator": setup.generator}
-        return tp.SubbandProber(setup.codebook, tp.uplink.subband_prior(setup.uplink), **options)
+        covariance = tp.uplink.subband_prior(setup.uplink)
+        return tp.SubbandProber(setup.codebook, covariance, modes=50, **options)
 
     options = {"links": [0, 1], "snapshots": range(4), "tx": range(8), "lost_reports": 0.3}
-    rows = tp.track(methods=["tracking", mine], subbands=True, **options)
+    rows = tp.track(methods=["tracking", mine], subbands=True, modes=50, **options)
     assert steady(rows, "gain")["mine", "interval"] == pytest.approx(0, abs=1e-6)
 
 

@@ -10,7 +10,7 @@ from . import experiment_options, file_options
 # The flags that are arguments of `track` under the same name.
 _OPTIONS = (
     *experiment_options.SHARED,
-    *("methods", "steady_from", "subbands", "array", "port_order", "users", "rate_snr_db"),
+    *("methods", "steady_from", "subbands", "modes", "array", "port_order", "users", "rate_snr_db"),
     *("speed_kmh", "interval_ms", "frequency_ghz", "every", "assumed_speed_kmh"),
 )
 
@@ -50,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="one report for all subcarriers, against Type-I and eType-II on all ports",
     )
+    add("--modes", type=int, metavar="N", help="eigenvectors of the prior that the prober tracks")
     add(
         "--array",
         type=int,
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("N1", "N2"),
         help="the base station's columns and rows (default: what suits eType-II best)",
     )
-    add("--port-order", choices=PORT_ORDERS, help="of the file (default: the same)")
+    add("--port-order", choices=PORT_ORDERS, help="of the file (default: likewise)")
     add("--users", type=int, metavar="N", help=f"served at once in the sum rate (default: {USERS})")
     add(
         "--rate-snr-db",

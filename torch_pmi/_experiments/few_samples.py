@@ -36,12 +36,12 @@ class FewSamples:
 
     def priors(self, links: range) -> Tensor:
         """``(link, 1, 1, d, d)``, like the covariance of ``load_fdd``."""
-        priors = []
-        for link, rows in zip(links, self._rows(links), strict=True):
-            order = torch.randperm(len(rows), generator=seeded(self._seed, "uplink", link))
-            others = (self._cell - _covariance(rows)).to(rows.dtype) if self._pooled else None
-            priors.append(uplink.prior(rows[order[: self._count]], pooled=others))
-        return torch.stack(priors)[:, None, None]
+        rows = self._rows(links)
+        others = (self._cell - _covariance(rows)).to(rows.dtype) if self._pooled else None
+        generators = (seeded(self._seed, "uplink", link) for link in links)
+        orders = torch.stack([torch.randperm(rows.shape[1], generator=g) for g in generators])
+        chosen = rows.take_along_dim(orders[:, : self._count, None], 1)
+        return uplink.prior(chosen, pooled=others)[:, None, None]
 
     @cached_property
     def _cell(self) -> Tensor:

@@ -25,10 +25,10 @@ _INPUTS = {
     "two-stage": (),
     "spectral": (),
     "mle": ("basis",),
-    "posterior": ("covariance", "generator"),
+    "posterior": ("covariance",),
     "am-cqi": ("basis", "cqi"),
     "phase-retrieval-cqi": ("basis", "cqi"),
-    "posterior-cqi": ("covariance", "generator", "cqi"),
+    "posterior-cqi": ("covariance", "cqi"),
 }
 METHODS = (*_INPUTS, "adaptive")
 PMI_ONLY = tuple(method for method in METHODS if not method.endswith("-cqi"))
@@ -116,6 +116,6 @@ class Experiment:
         )
         for rounds in range(1, max(self.rounds) + 1):
             reply = self.user.reply(h, prober.probe(), generator)
-            estimate = prober.update(reply.pmi, mask=reply.mask)  # without the CQI
+            estimate = prober.update(reply.pmi, mask=reply.mask)  # update(reply) would use the CQI
             if rounds in self.rounds:
                 yield ("adaptive", "adaptive", rounds), beams_of(estimate)

@@ -79,14 +79,13 @@ def run_trial(
             probe = probing.structured(1, basis, batch=batch, generator=generator)
         else:
             probe = probing.haar(1, antennas, ports, batch=batch, generator=generator)
-        if index == 0 and first is not None:
-            probe = first.unsqueeze(-3).expand_as(probe)
-        probes.append(probe)
-        reply = user(channels.h, probe, generator)
+        probe = probe[..., 0, :, :]
+        probes.append(first.expand_as(probe) if index == 0 and first is not None else probe)
+        reply = user.reply(channels.h, probes[-1], generator)
         reports.append((reply.pmi, reply.cqi, reply.mask))
-    feedback = Feedback(*(torch.cat(field, -1) for field in zip(*reports, strict=True)))
+    feedback = Feedback(*(torch.stack(field, -1) for field in zip(*reports, strict=True)))
     assert user.codebook is not None
-    sent = torch.cat(probes, -3)
+    sent = torch.stack(probes, -3)
     return Trial(sent, feedback, channels.covariance, basis, user.codebook, user.columns)
 
 

@@ -1,6 +1,6 @@
 """The closed loop: a method probes, the user replies, and the method predicts the next beam."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._feedback import Feedback, FeedbackSimulator
-from ..._prober import AdaptiveProber
+from ..._prober import AdaptiveProber, SubbandProber
 from ..own_methods import Beams, checked_beams, checked_tensor
 
 
@@ -45,23 +45,17 @@ class Setup:
         return replace(self, **changes)
 
 
-def tracking(setup: Setup) -> Any:
-    """This library's prober for the kind of report."""
-    names = "doppler", "columns", "snr_db", "wrong_reports", "generator"
-    options = {name: getattr(setup, name) for name in names}
+PROBERS = ("tracking", "still")
+
+
+def built_in(name: str, setup: Setup, modes: int | None) -> AdaptiveProber | SubbandProber:
+    """This library's prober for the kind of report. ``"still"`` assumes a still channel."""
+    options = {k: getattr(setup, k) for k in ("columns", "snr_db", "wrong_reports", "generator")}
+    options["doppler"] = 0.0 if name == "still" else setup.doppler
     if setup.choices is None:
         return AdaptiveProber(setup.codebook, setup.covariance, **options)
-    from ... import SubbandProber
-
-    return SubbandProber(setup.codebook, setup.covariance, choices=setup.choices, **options)
-
-
-def still(setup: Setup) -> Any:
-    """The same, but it assumes that the channel stands still."""
-    return tracking(replace(setup, doppler=0.0))
-
-
-PROBERS: dict[str, Callable[[Setup], Any]] = {"tracking": tracking, "still": still}
+    options |= {"choices": setup.choices, "modes": modes}
+    return SubbandProber(setup.codebook, setup.covariance, **options)
 
 
 def closed_loop(

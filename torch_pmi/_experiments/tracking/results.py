@@ -58,7 +58,7 @@ class TrackingResults(Results):
         ]
         span = f"reports {settings['steady_from']} to {_last_report(self)}"
         rows = [row for row in self.steady if row["matched"] == "interval"]
-        parts.append(self._steady_table(f"Steady mean over {span} ± standard error", rows))
+        parts.append(self._steady_table(f"Steady mean ± standard error, {span}", rows))
         if rows := [row for row in self.steady if row["matched"] == "bit rate"]:
             title = "The same, if the rivals report less often, to match the probers' bit rate"
             parts.append(self._steady_table(title, rows))
@@ -66,7 +66,8 @@ class TrackingResults(Results):
         if settings["subbands"]:
             notes.append(
                 f"The sum rate is in bit/s/Hz, for zero-forcing to {settings['users']} user(s) at "
-                f"{settings['rate_snr_db']:g} dB."
+                f"{settings['rate_snr_db']:g} dB.\n"
+                "The bits of a report and the ms between two are means."
             )
         if not settings["has_uplink"]:
             notes.append("No uplink data: the prior is isotropic.")

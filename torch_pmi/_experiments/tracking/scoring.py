@@ -18,7 +18,7 @@ from ..own_methods import dominant_beams
 from ..progress import progress_bar
 from ..trials import seeded
 from . import rivals
-from .loop import PROBERS, Setup, closed_loop
+from .loop import Setup, built_in, closed_loop
 
 # Each batch has its own seed, so a change in these moves every result.
 _LOOPS_AT_ONCE = 400  # links times subcarriers
@@ -55,6 +55,7 @@ class Tracking:
     snr_db: float | None
     wrong_reports: float
     lost_reports: float
+    modes: int | None
     array: rivals.Array | None
     users: int
     rate_snr_db: float
@@ -145,8 +146,8 @@ class Tracking:
                 bar.update(_RIVAL_WORK * loops * self.reports)
                 continue
             setup = setup or self._setup(h, samples, covariance)
-            make = self.own[name] if name in self.own else PROBERS[name]
-            prober = make(setup.copy(seeded(self.seed, batch, "method")))
+            told = setup.copy(seeded(self.seed, batch, "method"))
+            prober = self.own[name](told) if name in self.own else built_in(name, told, self.modes)
             beams, confidences = [], []
             for beam, confidence in closed_loop(name, prober, setup, now, lost, generator):
                 beams.append(beam)

@@ -24,6 +24,7 @@ from .scoring import Tracking
 STEADY_FROM = 17
 USERS = 4
 RATE_SNR_DB = 10.0
+_MAX_MODES = 19 * 32  # all there are in the standard's largest report
 _LINKS_FOR_THE_ARRAY = 32
 
 _log = logging.getLogger("torch_pmi")
@@ -48,6 +49,7 @@ def track(
     snr_db: float | None = None,
     wrong_reports: float = 0.0,
     lost_reports: float = 0.0,
+    modes: int | None = None,
     array: Sequence[int] | None = None,
     port_order: str | None = None,
     users: int | None = None,
@@ -74,6 +76,7 @@ def track(
             run that is shorter.
         panel, rank, mode, rx, snr_db, wrong_reports, lost_reports, seed, progress: as for
             :func:`evaluate`.
+        modes: as for :class:`SubbandProber`.
         array, port_order: the base station's ``(n1, n2)``, and ``"3gpp"`` or ``"quadriga"``, for
             Type-I and eType-II on all ports. The defaults are those that suit eType-II best.
         users, rate_snr_db: for the sum rate, how many are served at once (by default 4), and at
@@ -109,9 +112,12 @@ def track(
         _check_subbands(data, rank)
         users = min(USERS, links, antennas) if users is None else users
         checks.count(option("users"), users, most=min(links, antennas))
-    elif (array, port_order, users, rate_snr_db) != (None, None, None, RATE_SNR_DB):
+        if modes is not None:
+            checks.count(option("modes"), modes, most=_MAX_MODES)
+    elif (modes, array, port_order, users, rate_snr_db) != (None, None, None, None, RATE_SNR_DB):
         raise ValueError(
-            f"array, port_order, users and rate_snr_db have no effect without {option('subbands')}"
+            "modes, array, port_order, users and rate_snr_db have no effect without "
+            f"{option('subbands')}"
         )
     has_rivals = any(name in rivals.RIVALS for name in names)
     experiment = Tracking(
@@ -128,6 +134,7 @@ def track(
         snr_db=snr_db,
         wrong_reports=wrong_reports,
         lost_reports=lost_reports,
+        modes=modes,
         array=_array(data, rx, array, port_order) if has_rivals else None,
         users=int(users or 1),
         rate_snr_db=rate_snr_db,
