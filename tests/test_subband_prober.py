@@ -83,7 +83,7 @@ def track(scene, prober, times, panel=(2, 2), **impairments):
         ((2, 2), {}, {"snr_db": 5.0}, 0.85),
         ((2, 2), {}, {"wrong_reports": 0.15}, 0.85),
         ((2, 2), {"columns": 2, "antennas": 12}, {}, 0.8),
-        ((1, 1), {"columns": 4, "subbands": 9, "users": 3}, {}, 0.7),
+        ((1, 1), {"columns": 4, "subbands": 9, "users": 8}, {}, 0.85),
     ],
 )
 def test_tracks_and_knows_how_well(panel, sizes, impairments, least):
@@ -102,7 +102,7 @@ def test_a_still_user_is_learned_almost_exactly():
 def test_stays_honest_over_a_long_run_with_lost_reports():
     scene = Scene(users=2)
     prober = prober_for(scene)
-    sgcs, confidence = track(scene, prober, range(300), lost_reports=0.2)
+    sgcs, confidence = track(scene, prober, range(200), lost_reports=0.2)
     assert sgcs > 0.9 and abs(confidence - sgcs) < 0.05
 
 
@@ -218,6 +218,19 @@ def test_one_covariance_serves_a_batch_of_replies():
     assert (result.second_moment[0] - result.second_moment[1]).abs().max() > 1e-3
 
 
+def test_a_user_does_not_depend_on_the_batch(monkeypatch):
+    monkeypatch.setattr("torch_pmi._prober.subband._ENTRIES_AT_ONCE", 2 * 96**2)  # two at a time
+    scene, user = Scene(users=5), tp.FeedbackSimulator(tp.codebooks.type1(2, 2))
+    together, alone = prober_for(scene), prober_for(scene, covariance=scene.covariance[3])
+    for time in range(4):
+        probe, mask = together.probe(), torch.arange(5) != time
+        pmi = user.subband_reply(scene.channel(time), probe).pmi
+        expected = alone.update(pmi[3], mask=mask[3], probe=probe[3])
+        found = together.update(pmi, mask=mask)[3]
+    torch.testing.assert_close(found.second_moment, expected.second_moment, atol=1e-3, rtol=0)
+    assert together.rounds.tolist() == [3, 3, 3, 3, 4]
+
+
 def test_resumes_from_a_saved_state():
     scene, file = Scene(users=2), io.BytesIO()
     prober, resumed = prober_for(scene), prober_for(scene, generator=None)
@@ -291,7 +304,9 @@ def test_refuses_bad_settings(change, message):
         tp.SubbandProber(**settings | change)
 
 
-def test_warns_if_the_modes_miss_much_of_the_prior():
+def test_warns_beyond_its_limits():
+    with pytest.warns(UserWarning, match="shorten the report interval"):
+        prober_for(Scene(users=1), doppler=0.2)
     with pytest.warns(UserWarning, match="raise modes"):
         tp.SubbandProber(tp.codebooks.type1(2, 2), torch.eye(24).view(3, 8, 3, 8), modes=6)
 

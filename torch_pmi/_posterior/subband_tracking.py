@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from . import ageing
-from .belief import Belief, repeat_blocks
+from .belief import Belief, repeat_blocks, trace
 from .phase import realign
 from .subband_conditioning import SubbandModel, condition_on_subbands
 from .subband_modes import Modes, adapted_prior, first_belief, has_faded, learn_spatial
+
+_MOST_POWER = 1.3  # of the mean, over the prior's; less makes the belief unsure of a strong channel
 
 
 class SubbandTrack(NamedTuple):
@@ -76,6 +78,7 @@ def advance(
     belief = realign(belief, model.columns, size)
     prior, learned, weight = track.prior, track.learned, track.weight
     if cycles is not None:
+        belief = _bounded(belief, track.prior)
         learned, weight = learn_spatial(learned, weight, belief.head(size), modes, cycles)
         prior = adapted_prior(learned, modes)
     after = SubbandTrack(*belief, prior, learned, weight, track.reports + 1)
@@ -85,3 +88,14 @@ def advance(
     return SubbandTrack(
         *(new.where(heard.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs)
     )
+
+
+def _bounded(belief: Belief, prior: Tensor) -> Belief:
+    """Keep the mean near the prior's power.
+
+    No report sees the scale, and surprising ones make the mean grow. The ageing would then add too
+    little variance in proportion, and the belief would be most sure just when it is wrong.
+    """
+    found = belief.mean[:, : prior.shape[-1]].square().sum(1, keepdim=True)
+    scale = (_MOST_POWER * trace(prior) / found).clamp_max(1).sqrt()
+    return Belief(belief.mean * scale, belief.covariance)

@@ -1,6 +1,8 @@
 """Probing of all subbands with one belief."""
 
 import math
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from .._posterior.subband_tracking import SubbandTrack
 from .base import Prober, State, check_intervals, flatten, unpack
 
 _MODES = 80  # for one antenna that moves; more gain little on 13 subbands of 32 antennas
+_ENTRIES_AT_ONCE = 2**21  # of the beliefs' covariances; more leave the cache, fewer add overhead
 _LEAST_POWER = 0.7  # of the prior, in the modes
 _FASTEST = (
     0.12  # beyond this doppler, the phase between two reports is too uncertain for a Gaussian
@@ -111,13 +114,14 @@ class SubbandProber(Prober):
             mask: False where a report was lost; ``(...)``, or the shape of ``pmi``.
             probe: ``(..., S, d, p)``, if another was sent than :meth:`probe` proposed.
         """
-        users, probe, pmi, heard = self._read(pmi, mask, probe)
-        modes, track = _parts(self._flat(users))
-        model = self._model._replace(words=self._model.words.to(probe))
-        track = subband_tracking.advance(
-            track, modes, model, probe, pmi, heard, self._cycles(users)
-        )
-        self._state = self._shaped(modes._asdict() | track._asdict(), users)
+        users, *reply = self._read(pmi, mask, probe)
+        state, model = self._flat(users), self._placed_model()
+        tracks = [
+            subband_tracking.advance(track, modes, model, *rest)
+            for modes, track, rest in _groups(state, *reply, self._cycles(users))
+        ]
+        state = {name: state[name] for name in Modes._fields}
+        self._state = self._shaped(state | SubbandTrack(*_joined(tracks))._asdict(), users)
         return self._estimate(None)
 
     @torch.no_grad()
@@ -127,17 +131,24 @@ class SubbandProber(Prober):
         return self._estimate(self._cycles(self._users, intervals))
 
     def _choose_probe(self) -> Tensor:
-        (modes, track), model = _parts(self._flat()), self._model
-        belief = subband_tracking.forecast(track, self._cycles(self._users))
-        belief = subband_tracking.with_mean(belief, modes, model.columns)
-        words = model.words.to(modes.basis)
-        return subband_probe(belief, modes, words, model.choices, self._generator)
+        model, probes = self._placed_model(), []
+        for modes, track, (cycles,) in _groups(self._flat(), self._cycles(self._users)):
+            belief = subband_tracking.forecast(track, cycles)
+            belief = subband_tracking.with_mean(belief, modes, model.columns)
+            probes.append(subband_probe(belief, modes, model.words, model.choices, self._generator))
+        return torch.cat(probes)
 
     def _estimate(self, cycles: Tensor | None) -> PosteriorEstimate:
-        modes, track = _parts(self._flat())
-        fields = summarize_subbands(subband_tracking.forecast(track, cycles), modes)
+        fields = _joined(
+            summarize_subbands(subband_tracking.forecast(track, *ahead), modes)
+            for modes, track, ahead in _groups(self._flat(), cycles)
+        )
         channel, *others = (field.reshape(self._users + field.shape[1:]) for field in fields)
         return PosteriorEstimate(channel if self._is_matrix else channel[..., 0], *others)
+
+    def _placed_model(self) -> SubbandModel:
+        """The model in the dtype and on the device of the state, which may have been loaded."""
+        return self._model._replace(words=self._model.words.to(self._state["basis"]))
 
     def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
         """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
@@ -184,9 +195,19 @@ class SubbandProber(Prober):
         )
 
 
-def _parts(state: State) -> tuple[Modes, SubbandTrack]:
-    modes = Modes(*(state[name] for name in Modes._fields))
-    return modes, SubbandTrack(*(state[name] for name in SubbandTrack._fields))
+def _groups(state: State, *others: Tensor | None) -> Iterator[tuple[Modes, SubbandTrack, Any]]:
+    """A flat state and other tensors, for as many users at a time as suit the CPU's cache."""
+    beliefs = state["covariance"]
+    size = max(_ENTRIES_AT_ONCE // beliefs.shape[-1] ** 2 if beliefs.is_cpu else len(beliefs), 1)
+    for first in range(0, max(len(beliefs), 1), size):
+        group = slice(first, first + size)
+        modes = Modes(*(state[name][group] for name in Modes._fields))
+        track = SubbandTrack(*(state[name][group] for name in SubbandTrack._fields))
+        yield modes, track, [None if other is None else other[group] for other in others]
+
+
+def _joined(groups: Iterable[tuple[Tensor, ...]]) -> list[Tensor]:
+    return [torch.cat(field) for field in zip(*groups, strict=True)]
 
 
 def _heard(pmi: Tensor, mask: Tensor | None) -> Tensor:
