@@ -99,6 +99,15 @@ def test_a_still_user_is_learned_almost_exactly():
     assert sgcs > 0.99 and confidence > 0.98
 
 
+def test_a_still_user_outlasts_single_precision():
+    scene = Scene(users=2, subbands=3, antennas=4, columns=2, doppler=0)
+    prober = prober_for(scene, (2, 1), doppler=0.0)
+    sgcs, _ = track(scene, prober, range(250), (2, 1))
+    assert (
+        sgcs > 0.99 and torch.linalg.eigvalsh(prober.state_dict()["covariance"].double()).min() > 0
+    )
+
+
 def test_stays_honest_over_a_long_run_with_lost_reports():
     scene = Scene(users=2)
     prober = prober_for(scene)

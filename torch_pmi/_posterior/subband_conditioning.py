@@ -21,6 +21,7 @@ _STEPS, _DAMPING = 6, 0.7
 # How much of a margin's curvature, and of the power outside the modes, counts as noise. Less
 # learns faster, but makes the belief too sure.
 _BLUR, _REST = 0.4, 0.5
+_LEAST_NOISE = 1e-4  # sharper walls would be lost in the rounding of single precision
 
 
 class SubbandModel(NamedTuple):
@@ -59,7 +60,7 @@ def condition_on_subbands(
     words, choices, columns, noise, wrong_reports = model
     size = 2 * columns * modes.basis.shape[-1]
     reports = torch.cat([pmi.unsqueeze(1), _rival_reports(words, pmi, choices)], 1)
-    floor = (_REST * modes.rest + noise / probe.shape[-2])[:, None, None]
+    floor = (_REST * modes.rest + max(noise, _LEAST_NOISE) / probe.shape[-2])[:, None, None]
     mean, normals, scatter = _margins(belief.head(size), modes, probe, words[reports], floor)
     cross = belief.covariance[..., :size] @ normals.mT
     covariance = normals @ cross[:, :size] + scatter

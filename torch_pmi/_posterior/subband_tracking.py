@@ -12,6 +12,7 @@ from .subband_conditioning import SubbandModel, condition_on_subbands
 from .subband_modes import Modes, adapted_prior, first_belief, has_faded, learn_spatial
 
 _MOST_POWER = 1.3  # of the mean, over the prior's; less makes the belief unsure of a strong channel
+_ROUNDING = 10  # of the prior's variances in one update, in units of the machine precision
 
 
 class SubbandTrack(NamedTuple):
@@ -76,6 +77,9 @@ def advance(
         with_mean(belief, modes, model.columns), modes, model, probe, pmi
     )
     belief = realign(belief, model.columns, size)
+    # The errors of a still user shrink without end, until rounding makes a variance negative.
+    jitter = _ROUNDING * torch.finfo(track.prior.dtype).eps * track.prior.diagonal(dim1=1, dim2=2)
+    belief.covariance.diagonal(dim1=1, dim2=2)[:, :size] += jitter
     prior, learned, weight = track.prior, track.learned, track.weight
     if cycles is not None:
         belief = _bounded(belief, track.prior)
