@@ -11,28 +11,77 @@ def precision(result, h):
 
 
 @pytest.mark.parametrize("case", ["vector", "matrix", "wrong reports", "noise", "restricted"])
-def test_second_moment_matches_rejection_sampling(generator, case):
-    codebook, columns = tp.codebooks.type1(1, 1), 2 if case == "matrix" else None
-    factor = torch.linalg.qr(randn(generator, 3, 3)).Q.cfloat() * torch.tensor([1, 0.7, 0.4])
-    probes = tp.probing.haar(3, 3, 2, generator=generator)
-    draws = factor @ randn(generator, 200_000, 3, columns or 1, dtype=torch.complex64)
+def test_beams_and_confidence_match_rejection_sampling(generator, case):
+    """Draws from the prior that gave the same reports are exact samples of the posterior."""
+    codebook, columns = tp.codebooks.type1(2, 1), 2 if case == "matrix" else None
+    factor = torch.linalg.qr(randn(generator, 5, 5)).Q.cfloat() * 0.75 ** torch.arange(5)
+    probes = tp.probing.haar(2, 5, 4, generator=generator)
+    draws = factor @ randn(generator, 200_000, 5, columns or 1, dtype=torch.complex64)
     options = {
         "wrong reports": {"wrong_reports": 0.05},
         "noise": {"snr_db": 5},
-        "restricted": {"allowed": torch.tensor([True, False, True, True])},
+        "restricted": {"allowed": torch.arange(32) % 3 > 0},
     }.get(case, {}) | {"columns": columns}
     user = tp.FeedbackSimulator(codebook, **options)
     replies = user(draws if columns else draws[..., 0], probes, generator).pmi
-    kept = unit(draws[(replies == replies[0]).all(-1)], (1, 2))
-    assert len(kept) > 2000
-    expected, prior = ((x @ x.mH).mean(0) for x in (kept, unit(draws, (1, 2))))
     result = tp.PosteriorEstimator(codebook, shrinkage=0, **options)(
-        probes, replies[0].expand(40, 3), covariance=factor @ factor.mH, generator=generator
+        probes, replies[:40], covariance=factor @ factor.mH
     )
-    error = (result.second_moment.mean(0) - expected).norm()
-    assert error < 0.04 and error < (prior - expected).norm() / 4
-    truth = tp.metrics.captured_energy(result.beams[:, None], kept[:2000]).mean()
-    assert result.confidence.mean().item() == pytest.approx(truth.item(), abs=0.03)
+    prior, rows = (unit(draws, (1, 2)) @ unit(draws, (1, 2)).mH).mean(0), []
+    for index in range(40):
+        kept = unit(draws[(replies == replies[index]).all(-1)], (1, 2))
+        exact = (kept @ kept.mH).mean(0)
+        beams = result.beams[index], torch.linalg.eigh(exact).eigenvectors[:, -1:]
+        energies = [tp.metrics.captured_energy(beam, kept).mean() for beam in beams]
+        errors = [(moment - exact).norm() for moment in (result.second_moment[index], prior)]
+        rows.append(energies + errors)
+    reached, best, error, prior_error = torch.tensor(rows).mean(0)
+    assert reached > best - 0.02 and abs(result.confidence.mean() - reached) < 0.03
+    assert error < prior_error / 4
+
+
+@pytest.mark.parametrize(("antennas", "rounds"), [(8, 3), (32, 20), (128, 10)])
+def test_isotropic_channels_do_as_well_as_the_mle_and_know_it(generator, antennas, rounds):
+    codebook, h = tp.codebooks.type1(), randn(generator, 60, antennas, dtype=torch.complex64)
+    probes = tp.probing.haar(rounds, antennas, 8, batch=(60,), generator=generator)
+    pmi = tp.FeedbackSimulator(codebook)(h, probes).pmi
+    result = tp.PosteriorEstimator(codebook)(probes, pmi)
+    assert precision(result, h) > precision(tp.MLEstimator(codebook)(probes, pmi), h) - 0.005
+    assert abs(result.confidence.mean() - precision(result, h)) < 0.04
+
+
+def test_a_long_record_of_adaptive_probes_is_read(generator):
+    codebook, deviations = tp.codebooks.type1(), 0.85 ** torch.arange(32)
+    h, covariance = (
+        deviations * randn(generator, 20, 32, dtype=torch.cfloat),
+        torch.diag(deviations**2),
+    )
+    prober, probes, pmi = tp.AdaptiveProber(codebook, covariance, generator=generator), [], []
+    for _ in range(40):
+        probes.append(prober.probe().expand(20, -1, -1))
+        pmi.append(tp.FeedbackSimulator(codebook).reply(h, probes[-1]).pmi)
+        prober.update(pmi[-1])
+    inputs = torch.stack(probes, 1), torch.stack(pmi, 1)
+    assert precision(tp.PosteriorEstimator(codebook)(*inputs, covariance=covariance), h) > 0.99
+
+
+def test_measurement_vectors_weights_and_any_scale_give_the_same_beam(generator):
+    h, probes, pmi, codebook = problem(generator)
+    usual, estimator = tp.PosteriorEstimator(codebook)(probes, pmi), tp.PosteriorEstimator(codebook)
+    others = [
+        tp.PosteriorEstimator(None)((probes @ codebook[..., 0].T).mT, pmi),
+        estimator(probes, (plain_gains(h, probes, codebook) * 30).softmax(-1)),
+        *(estimator(probes.cfloat() * scale, pmi) for scale in (1e-6, 1e6)),
+    ]
+    assert all(precision(other, usual.channel) > 0.999 for other in others)
+
+
+@pytest.mark.parametrize("doppler", [0, 0.02])
+def test_reports_that_contradict_each_other_give_finite_results(generator, doppler):
+    _, probes, pmi, codebook = problem(generator, batch=(20,), rounds=150)
+    for sent in (probes.cfloat(), probes[:, :1].expand_as(probes).cfloat()):
+        result = tp.PosteriorEstimator(codebook, doppler=doppler)(sent, pmi.flip(0))
+        assert result.channel.isfinite().all() and (result.confidence <= 1).all()
 
 
 def test_precision_and_confidence_on_the_bundled_channels(generator):
@@ -74,6 +123,7 @@ def test_many_rounds(generator):
     assert precision(tp.PosteriorEstimator(codebook)(probes, pmi, generator=generator), h) > 0.995
 
 
+@pytest.mark.filterwarnings("ignore:covariance has rank")
 def test_covariance_of_low_rank_or_tiny_scale(generator):
     h, probes, pmi, codebook = problem(generator)
     covariance = tp.uplink.covariance(torch.stack([h, randn(generator, 3, 6)], 1)).cfloat()
@@ -86,7 +136,7 @@ def test_covariance_of_low_rank_or_tiny_scale(generator):
 def test_without_reports_the_posterior_is_the_prior(generator):
     _, probes, pmi, codebook = problem(generator, batch=(30,), rounds=2)
     result = tp.PosteriorEstimator(codebook)(probes, pmi, mask=pmi < 0, generator=generator)
-    assert_close(result.second_moment.mean(0), torch.eye(6).to(probes) / 6, rtol=0, atol=0.02)
+    assert_close(result.second_moment, torch.eye(6).to(probes).expand(30, 6, 6) / 6)
 
 
 def test_bad_covariance_is_named(generator):

@@ -23,8 +23,7 @@ def loop(prober, h, rounds, codebook=CODEBOOK, **options):
         probe = prober.probe()
         eye = torch.eye(probe.shape[-1]).to(probe)
         assert_close(probe.mH @ probe, eye.expand(*probe.shape[:-2], -1, -1))
-        reply = tp.FeedbackSimulator(codebook, **options)(h, probe.unsqueeze(-3))
-        result = prober.update(reply.pmi[..., 0])
+        result = prober.update(tp.FeedbackSimulator(codebook, **options).reply(h, probe).pmi)
     return result
 
 
@@ -101,9 +100,9 @@ def test_lost_reports_and_cqi(generator, users):
     prober = tp.AdaptiveProber(CODEBOOK, covariance, generator=generator, effort=0.3)
     user, arrived = tp.FeedbackSimulator(CODEBOOK, lost_reports=0.3), 0
     for _ in range(5):
-        reply = user(h, prober.probe().unsqueeze(-3), generator)
-        result = prober.update(reply.pmi[:, 0], cqi=reply.cqi[:, 0], mask=reply.mask[:, 0])
-        arrived += reply.mask[:, 0].long()
+        reply = user.reply(h, prober.probe(), generator)
+        result = prober.update(reply)
+        arrived += reply.mask.long()
     assert torch.equal(prober.rounds, arrived)
     assert tp.metrics.beam_precision(result.channel, h).mean() > 0.75
 
@@ -124,13 +123,55 @@ def test_a_refused_reply_changes_nothing(users):
             prober.update(bad)
     prober.update(pmi)
     prober.probe()
-    with pytest.raises(ValueError, match="every round"):
-        prober.update(pmi, cqi=torch.ones(3))
+    with pytest.raises(ValueError, match="linear gains"):
+        prober.update(pmi, cqi=-torch.ones(3))
+    with pytest.raises(ValueError, match="antennas"):
+        prober.update(pmi, probe=torch.ones(11, 4) + 0j)
     assert prober.rounds.tolist() == [1, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:covariance has rank")
 def test_an_exact_covariance_of_rank_one(generator, users):
     h = users[0]
     covariance = tp.uplink.covariance(h[:, None])
     prober = tp.AdaptiveProber(CODEBOOK, covariance, shrinkage=0, generator=generator)
     assert tp.metrics.beam_precision(loop(prober, h, 3).channel, h).min() > 0.999
+
+
+def test_a_whole_reply_equals_its_fields_and_a_cqi_may_come_and_go(generator, users):
+    h, covariance = users
+    whole, parts = (tp.AdaptiveProber(CODEBOOK, covariance, generator=generator) for _ in range(2))
+    for slot in range(10):
+        probe = whole.probe()
+        reply = tp.FeedbackSimulator(CODEBOOK, lost_reports=0.2).reply(h, probe, generator)
+        cqi = reply.cqi if slot % 3 else None
+        expected = parts.update(reply.pmi, cqi=cqi, mask=reply.mask, probe=probe)
+        result = whole.update(reply, cqi=None if slot % 3 else torch.full((20,), torch.nan))
+    assert_close(result.second_moment, expected.second_moment, rtol=0, atol=0.02)
+    assert tp.metrics.beam_precision(result.channel, h).mean() > 0.88
+
+
+def test_a_handset_of_mixed_rank_is_followed(generator, users):
+    covariance, codebooks = users[1], [tp.codebooks.type1(2, 1, rank) for rank in (1, 2)]
+    h = covariance.sqrt() @ randn(generator, 20, 12, 2, dtype=torch.complex64)
+    handset, ranks = tp.Handset(codebooks, snr_db=0, columns=2), set()
+    prober = tp.AdaptiveProber(codebooks, covariance, columns=2, cqi_table=1, generator=generator)
+    for _ in range(15):
+        result = prober.update(reply := handset.reply(h, prober.probe()))
+        ranks |= set(reply.ri.tolist())
+    assert ranks == {1, 2} and tp.metrics.captured_energy(result.beams, h).mean() > 0.88
+
+
+def test_the_state_of_another_devices_generator_loads(generator, users):
+    prober = tp.AdaptiveProber(CODEBOOK, users[1], generator=generator)
+    loop(prober, users[0], 2)
+    state = prober.state_dict() | {"generator": torch.arange(16, dtype=torch.uint8)}  # as CUDA's
+    twins = [tp.AdaptiveProber(CODEBOOK, users[1]) for _ in range(2)]
+    for twin in twins:
+        twin.load_state_dict(state)
+    assert torch.equal(twins[0].probe(), twins[1].probe())
+
+
+def test_the_state_follows_a_codebook_on_another_device():
+    state = tp.AdaptiveProber(CODEBOOK.to("meta"), torch.eye(6)).state_dict()
+    assert {value.device.type for name, value in state.items() if name != "version"} == {"meta"}

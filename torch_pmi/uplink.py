@@ -10,7 +10,7 @@ from ._core.linalg import normalize, top_eigenpairs
 __all__ = ["covariance", "prior", "subband_prior", "subspace"]
 
 # How many samples the fallback is worth. More is safer with few samples, and costs with many.
-_ISOTROPIC_WEIGHT, _POOLED_WEIGHT = 3.0, 4.0
+_ISOTROPIC_WEIGHT, _POOLED_WEIGHT = 5.0, 6.0
 
 
 def covariance(samples: Tensor) -> Tensor:
@@ -28,8 +28,8 @@ def covariance(samples: Tensor) -> Tensor:
 def prior(samples: Tensor, pooled: Tensor | None = None) -> Tensor:
     """A covariance ``(..., d, d)`` of unit trace that allows for the number n of samples.
 
-    It is ``(n S + k P) / (n + k)``, where S is :func:`covariance` and P is ``pooled`` with k = 4,
-    or the isotropic covariance with k = 3; each is scaled to unit trace. Rows of zeros do not count
+    It is ``(n S + k P) / (n + k)``, where S is :func:`covariance` and P is ``pooled`` with k = 6,
+    or the isotropic covariance with k = 5; each is scaled to unit trace. Rows of zeros do not count
     as samples, so users with fewer can be padded with them.
 
     Args:
@@ -37,8 +37,8 @@ def prior(samples: Tensor, pooled: Tensor | None = None) -> Tensor:
         pooled: ``(d, d)``, the covariance of the whole cell, of any scale.
 
     >>> prior(torch.tensor([[1 + 0j, 0]])).real
-    tensor([[0.6250, 0.0000],
-            [0.0000, 0.3750]])
+    tensor([[0.5833, 0.0000],
+            [0.0000, 0.4167]])
     """
     checks.complex_tensor("samples", samples, "n, d")
     antennas, weight = samples.shape[-1], _ISOTROPIC_WEIGHT
@@ -47,7 +47,7 @@ def prior(samples: Tensor, pooled: Tensor | None = None) -> Tensor:
         checks.tensor("pooled", pooled, "d, d")
         if pooled.shape[-1] != antennas:
             raise ValueError(
-                f"pooled must have shape ({antennas}, {antennas}) for samples (..., n, {antennas}), "
+                f"pooled must have shape ({antennas}, {antennas}), as the samples' last axis, "
                 f"found {tuple(pooled.shape)}; build it with uplink.covariance"
             )
         checks.batch_shape(samples=(samples, 2), pooled=(pooled, 2))

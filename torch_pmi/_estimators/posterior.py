@@ -1,17 +1,20 @@
 """Beams from the posterior under an uplink prior."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.module import CodebookModule
 from .._core.modes import is_concrete
+from .._core.module import CodebookModule
 from .._core.ranks import Codebooks, Restrictions
 from .._posterior import batch
 from .._posterior.ageing import check_doppler
 from .._posterior.cqi import read_cqi
+from .._posterior.misfit import misfit
 from .._posterior.model import Model, Rounds
 from .._posterior.prior import check_covariance, shrink
 from .._posterior.summary import summarize
@@ -21,6 +24,8 @@ from .results import PosteriorEstimate
 
 _MOST_COLUMNS = 4  # that the belief holds, unless the rank is higher; time grows with their cube
 _SMALL = 2**22  # entries of a covariance that is prepared before it is spread over the batch
+
+_Finish = Callable[[Tensor, Rounds, Tensor | None, Model], tuple[Tensor, ...]]
 
 
 class PosteriorEstimator(CodebookModule):
@@ -57,6 +62,7 @@ class PosteriorEstimator(CodebookModule):
         (tensor(1), True)
     """
 
+    MISFIT_ALARM = 3.0
     _mixed_rank = True
 
     doppler: float | Tensor
@@ -109,40 +115,74 @@ class PosteriorEstimator(CodebookModule):
         generator: torch.Generator | None = None,
     ) -> PosteriorEstimate:
         with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
-            probes = checks.probes(probes, self.codebook)
-            (rounds, antennas, _), model, prior = probes.shape[-3:], model_of(self, probes), None
-            if covariance is not None:
-                checks.tensor("covariance", covariance, "d, d")
-                checks.antennas("covariance", covariance, -1, antennas)
-                if covariance.numel() <= _SMALL:
-                    prior, covariance = self._prior(covariance), None
-            if cqi is not None:
-                checks.indices(pmi, "together with cqi")
-                cqi = read_cqi(cqi, ri, mask, rounds, model)
-            doppler = doppler_of(self, probes)
-            fields = estimate_in_batches(
-                self,
-                self._solve,
-                probes,
-                pmi,
-                ri=ri,
-                mask=mask,
-                progress=self.progress,
-                entries=batch.largest_tensor(probes, model, moving=doppler is not None),
-                further={
-                    "prior": (prior, 2),
-                    "covariance": (covariance, 2),
-                    "amplitudes": (cqi, 2),
-                    "doppler": (doppler, 0),
-                },
-            )
+            fields = self._in_batches(_summary, probes, pmi, covariance, cqi, mask, ri)
         return PosteriorEstimate(*fields)
+
+    @torch.no_grad()
+    def misfit(
+        self,
+        probes: Tensor,
+        pmi: Tensor,
+        *,
+        covariance: Tensor | None = None,
+        mask: Tensor | None = None,
+        ri: Tensor | None = None,
+    ) -> Tensor:
+        """``(...)``: how far the reports stray from this model, in standard deviations, from 0.
+
+        Above :attr:`MISFIT_ALARM`, distrust the beams and their confidence. It needs no true
+        channel, only the rounds in the order in which they were sent. docs/logs.md says what it
+        catches and what it cannot.
+        """
+        if self.codebook is None:
+            raise ValueError("misfit needs a codebook; for p measurement vectors pass torch.eye(p)")
+        return self._in_batches(_misfit, probes, pmi, covariance, None, mask, ri)[1]
+
+    def _in_batches(
+        self,
+        finish: _Finish,
+        probes: Tensor,
+        pmi: Tensor,
+        covariance: Tensor | None,
+        cqi: Tensor | None,
+        mask: Tensor | None,
+        ri: Tensor | None,
+    ) -> list[Tensor]:
+        probes = checks.probes(probes, self.codebook)
+        (rounds, antennas, _), model, prior = probes.shape[-3:], model_of(self, probes), None
+        if covariance is not None:
+            checks.tensor("covariance", covariance, "d, d")
+            checks.antennas("covariance", covariance, -1, antennas)
+            if covariance.numel() <= _SMALL:
+                prior, covariance = self._prior(covariance), None
+        if cqi is not None:
+            checks.indices(pmi, "together with cqi")
+            cqi = read_cqi(cqi, ri, mask, rounds, model)
+        doppler = doppler_of(self, probes)
+        held = probes if finish is _summary else probes[..., :8, :, :]  # a filter holds few rounds
+        return estimate_in_batches(
+            self,
+            partial(self._solve, finish),
+            probes,
+            pmi,
+            ri=ri,
+            mask=mask,
+            progress=self.progress,
+            entries=batch.largest_tensor(held, model, moving=doppler is not None),
+            further={
+                "prior": (prior, 2),
+                "covariance": (covariance, 2),
+                "amplitudes": (cqi, 2),
+                "doppler": (doppler, 0),
+            },
+        )
 
     def _prior(self, covariance: Tensor) -> Tensor:
         return shrink(check_covariance(covariance, self.shrinkage), self.shrinkage)
 
     def _solve(
         self,
+        finish: _Finish,
         reports: Reports,
         prior: Tensor | None,
         covariance: Tensor | None,
@@ -159,13 +199,26 @@ class PosteriorEstimator(CodebookModule):
             eye = torch.eye(antennas, dtype=probes.dtype, device=probes.device)
             prior = (eye / antennas).expand(users, -1, -1)
         model, rounds = model_of(self, probes), Rounds(probes, pmi[..., 0], heard, amplitudes)
-        return summarize(batch.last_belief(prior, rounds, doppler, model), model)
+        return finish(prior, rounds, doppler, model)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name, default in (("doppler", 0.0), ("differentiable", False), ("cqi_table", None)):
             if not hasattr(self, name):  # version 0.1 pickled none of these
                 setattr(self, name, default)
+
+
+def _summary(
+    prior: Tensor, rounds: Rounds, doppler: Tensor | None, model: Model
+) -> tuple[Tensor, ...]:
+    return summarize(batch.last_belief(prior, rounds, doppler, model), model)
+
+
+def _misfit(
+    prior: Tensor, rounds: Rounds, doppler: Tensor | None, model: Model
+) -> tuple[Tensor, ...]:
+    no_channel = prior[:, :0, :1]  # estimate_in_batches takes the first result for a channel
+    return no_channel, misfit(prior, rounds, doppler, model)
 
 
 def model_of(estimator: PosteriorEstimator, probes: Tensor) -> Model:

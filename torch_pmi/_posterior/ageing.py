@@ -14,13 +14,13 @@ from .._core.modes import is_concrete
 from .belief import Belief, identity
 
 # The damping ratio. Less predicts a smooth channel better, but loses the user sooner.
-_DAMPING = 0.2
+_DAMPING = 0.25
 
 
 def check_doppler(doppler: float | Tensor) -> None:
     if isinstance(doppler, Tensor) and not (doppler.is_complex() or doppler.dtype == torch.bool):
-        outside = doppler[~((doppler >= 0) & (doppler <= 1))] if is_concrete(doppler) else []
-        found = [float(value) for value in outside[:1]]
+        outside = ~((doppler >= 0) & (doppler <= 1))
+        found = doppler[outside][:1].tolist() if is_concrete(doppler) else []
     elif isinstance(doppler, Real):
         found = [] if 0 <= doppler <= 1 else [doppler]
     else:
@@ -30,7 +30,7 @@ def check_doppler(doppler: float | Tensor) -> None:
     if found:
         raise ValueError(
             f"doppler must lie between 0 and 1, found {found[0]:.4g}; pass the largest Doppler "
-            "shift in Hz times the report interval in s, such as 0.026 for 3 km/h at 1.84 GHz and 5 ms"
+            "shift in Hz times the report interval in s, 0.026 for 3 km/h, 1.84 GHz and 5 ms"
         )
 
 

@@ -65,10 +65,10 @@ def solve(system: Tensor, right: Tensor) -> Tensor:
 
 
 def invert(precision: Tensor) -> Tensor:
-    """The inverse of a positive definite matrix; on the CPU, faster than ``cholesky_inverse``."""
+    """The inverse of a positive definite matrix."""
     root = torch.linalg.cholesky_ex(precision).L
-    half = torch.linalg.solve_triangular(root, identity(root), upper=False)
-    return half.mT @ half
+    half = torch.linalg.solve_triangular(root.mT, identity(root), upper=True, left=False)
+    return half @ half.mT
 
 
 def identity(like: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def trace(matrix: Tensor) -> Tensor:
 
 def real_matrix(matrix: Tensor) -> Tensor:
     """(..., m, n) complex as the (..., 2m, 2n) real matrix that acts on interleaved parts."""
-    rows = matrix.conj_physical()
+    rows = matrix.conj().resolve_conj()
     return as_real(torch.stack([rows, 1j * rows], -2).flatten(-3, -2))
 
 

@@ -19,7 +19,7 @@ from .belief import (
 from .model import Model, Rounds
 from .phase import coherence, decohere
 
-_STEPS = 6
+_STEPS = 4
 _RIVALS = 48  # more walls overlap, and make the belief too sure
 # 2 is exact for a Gaussian belief. In noise the belief's own phase is in doubt too.
 _PHASE_DOUBT, _PHASE_DOUBT_IN_NOISE = 2.0, 5.0

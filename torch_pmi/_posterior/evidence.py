@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.linalg import as_complex, as_real
+from .._core.linalg import as_complex
 from .belief import Belief, complex_covariance
-from .model import Report
+from .model import Report, fold
 
 # Of the softmax that stands in for the largest of many Gaussian amplitudes. More finds wrong
 # reports sooner, and doubts more right ones.
@@ -19,8 +19,8 @@ def log_ratio(received: Belief, report: Report) -> Tensor:
     (lifted, winner, absent), (rank, ports) = report.contest, report.words.shape[-2:]
     rows = as_complex(received.mean[..., 0].unflatten(-1, (-1, 2 * ports)))
     error = complex_covariance(received.covariance, rows.shape[-2])
-    gains = as_real((rows.mT @ rows.conj() + error).flatten(-2)) @ lifted.T
-    scattered = as_real(error.flatten(-2)) @ lifted.mean(0).unsqueeze(-1)
+    gains = fold(rows.mT @ rows.conj() + error) @ lifted.T
+    scattered = fold(error) @ lifted.mean(0).unsqueeze(-1)
     deviation = (scattered.clamp_min(1e-20) / (2 * rows.shape[-2] * rank)).sqrt()
     logits = gains.clamp_min(1e-20).sqrt() * (_SHARPNESS / deviation)
     log_probs = logits.masked_fill(absent, -torch.inf).log_softmax(-1)

@@ -25,14 +25,17 @@ from .model import Model, Report, Rounds
 from .phase import anchor, coherence, decohere
 from .start import spectral_start
 
-_STEPS = 8
-_RIVALS = 64  # fewer are faster but lose precision; a CQI needs twice as many
+_STEPS = 5
+_RIVALS = 64  # fewer are faster but lose precision; a CQI or a matrix needs twice as many
 _RIVALS_IN_ALL = 320  # with few rounds nothing else rules out the far rivals, so more are used
 # An adaptive probe makes sense only near the estimate that chose it, so the rounds join in their
 # order: the first few, and then a quarter more in each step. A broad prior needs more at first.
 _FIRST_ROUNDS, _FIRST_ROUNDS_PER_DIMENSION, _GROWTH = 8, 0.65, 1.25
+_DEFLATION = 0.14  # for each layer; more lowers the confidence, but costs precision
 _CQI_STEP = 2  # by then the PMIs have set the belief's scale
-_PHASE_DOUBT = 4.0  # above 2, since the other rounds' phases are in doubt too
+_CQI_SCALE = 0.93  # EP overrates the winners' amplitudes; at 1 the confidence runs high
+# Above 2, since the other rounds' phases are in doubt too, and more so in noise.
+_PHASE_DOUBT, _PHASE_DOUBT_IN_NOISE = 4.4, 5.9
 
 
 def posterior(prior: Tensor, rounds: Rounds, model: Model) -> tuple[Belief, Tensor]:
@@ -41,8 +44,8 @@ def posterior(prior: Tensor, rounds: Rounds, model: Model) -> tuple[Belief, Tens
     ``prior`` (B, d, d) is positive definite and of unit trace.
     """
     count, columns = rounds.pmi.shape[1], model.columns
-    rivals = max(_RIVALS if rounds.cqi is None else 2 * _RIVALS, _RIVALS_IN_ALL // count)
-    probes, report = model.compare(rounds, rivals)
+    rivals = _RIVALS if rounds.cqi is None and columns == 1 else 2 * _RIVALS
+    probes, report = model.compare(rounds, max(rivals, _RIVALS_IN_ALL // count))
     basis, design, unseen = _whiten(prior, probes * rounds.heard[..., None, None], columns)
     noise = model.noise / prior.shape[-1]
     joining = _joining_step(prior, rounds.heard, model.steps(_STEPS))
@@ -123,17 +126,33 @@ def _propagate(
         if noise and step < steps - 1:
             received = multiply(cavity, factor)
 
-    kept = coherence(cavity, flat.normals[..., 0, :, None], flat.margins[..., 0], _PHASE_DOUBT)
-    # A lone report defines the phase, so it cannot be out of phase.
-    kept = kept.where(report.weights.amax(-1).sum(-1, keepdim=True) > 1, 1)
-    belief = decohere(belief, belief.covariance @ shifts, kept)
+    share = (trace(noises) / trace(cavity.covariance).clamp_min(1e-20))[..., 0, 0]
+    doubt = _PHASE_DOUBT + share * (_PHASE_DOUBT_IN_NOISE - _PHASE_DOUBT)
+    kept = coherence(cavity, flat.normals[..., 0, :, None], flat.margins[..., 0], doubt)
+    parts = belief.covariance @ shifts
+    own = ((belief.mean * parts).sum(1) / belief.mean.square().sum(1)).clamp(0, 1)
+    # The mean's phase is the reference, so a round is in phase with its own share of it.
+    kept = kept + own * (1 - kept)
+    belief = decohere(belief, parts, kept)
+    if columns > 1:
+        belief = _deflate(belief, min(model.table.rank, 2))
     return belief, torch.zeros_like(kept[:, 0]) if cqi_scale is None else cqi_scale[:, 0]
+
+
+def _deflate(belief: Belief, layers: int) -> Belief:
+    """Shorten the mean of a matrix channel, which EP overrates.
+
+    A PMI ignores scale, so the power of z must stay that of its prior.
+    """
+    mean, covariance = belief
+    room = (mean.shape[-2] - trace(covariance)) / mean.square().sum(-2, keepdim=True)
+    return Belief(mean * room.clamp(0.2, 1) ** (_DEFLATION * layers), covariance)
 
 
 def _cqi_scale(fitted: Tensor, reported: Tensor, weights: Tensor) -> Tensor:
     """The ratio (B, 1) of fitted to reported amplitudes. A PMI ignores scale, so any would do."""
     fitted, reported = ((x * weights * (reported > 0)).sum(-1, True) for x in (fitted, reported))
-    return fitted / reported.where(reported > 0, 1)
+    return _CQI_SCALE * fitted / reported.where(reported > 0, 1)
 
 
 def _project(belief: Belief, rows: Tensor, columns: int) -> Belief:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.gains import GainTable, excluded
-from .._core.linalg import as_real, normalize
+from .._core.linalg import normalize
 from .._core.modes import is_concrete
 
 _MOST_VECTORS = 47  # rivals without a codebook; the time grows with the cube of their number
@@ -29,7 +29,7 @@ class Rounds(NamedTuple):
 class Contest(NamedTuple):
     """All the precoders that a report was chosen among."""
 
-    lifted: Tensor  # (N, 2p²): each W Wᴴ as a real row, whose product with y yᴴ is the gain
+    lifted: Tensor  # (N, p²): each W Wᴴ folded; its product with the folded y yᴴ is the gain
     winner: Tensor  # (...)
     absent: Tensor  # broadcasts to (..., N): those that did not compete
 
@@ -38,6 +38,7 @@ class Report(NamedTuple):
     """A report together with the K precoders that are most like it."""
 
     words: Tensor  # (..., 1 + K, rank, p): the layers of the winner, then those of its rivals
+    indices: Tensor  # (..., 1 + K), their places in the contest
     weights: Tensor  # (..., 1 + K): how much each rival counts; 0 for the winner
     cqi: Tensor | None  # as in Rounds
     contest: Contest
@@ -62,7 +63,10 @@ class Model:
         return max(round(usual * min(self.effort, 10)), 4)
 
     def compare(self, rounds: Rounds, rivals: int) -> tuple[Tensor, Report]:
-        """The probes, and each report with its nearest ``rivals``; far ones rarely matter."""
+        """The probes, and each report with its nearest ``rivals``; far ones rarely matter.
+
+        A codebook of more than 256 precoders gets up to four times as many.
+        """
         probes, pmi, precoders = rounds.probes, rounds.pmi, self.precoders
         if precoders is None:  # the vectors that take part become the ports
             units = normalize(probes.detach(), -2)
@@ -72,15 +76,18 @@ class Model:
             probes = probes.take_along_dim(order.unsqueeze(-2), -1)
             ports = torch.eye(order.shape[-1], dtype=probes.dtype, device=probes.device)[..., None]
             words = ports.mT.expand(*pmi.shape, -1, -1, -1)
+            order = torch.arange(len(ports), device=pmi.device).expand_as(order)
             contest = Contest(_lift(ports), torch.zeros_like(pmi), ~competed)
         else:
             contest = Contest(_lift(precoders), pmi, self._absent(pmi))
             units = torch.nn.functional.normalize(contest.lifted.detach(), dim=-1)
+            rivals = rivals * min(max(self.table.size // 256, 1), 4)
             seen, where = pmi.unique(return_inverse=True) if is_concrete(pmi) else (pmi, ...)
             order, competed = self._nearest(units[seen] @ units.T, seen, rivals)
-            words, competed = precoders.mT[order][where], competed[where]
+            words, order, competed = precoders.mT[order][where], order[where], competed[where]
         weights = (competed[..., 1:] & rounds.heard.unsqueeze(-1)).to(probes.real.dtype)
-        return probes, Report(words, torch.nn.functional.pad(weights, (1, 0)), rounds.cqi, contest)
+        weights = torch.nn.functional.pad(weights, (1, 0))
+        return probes, Report(words, order, weights, rounds.cqi, contest)
 
     def _absent(self, pmi: Tensor) -> Tensor:
         absent = excluded(self.table, pmi.unsqueeze(-1))
@@ -95,5 +102,10 @@ class Model:
         return order[..., : 1 + rivals], score[..., : 1 + rivals] >= 0
 
 
+def fold(hermitian: Tensor) -> Tensor:
+    """(..., p, p) as p² real numbers, such that a dot product of two is the trace of A B."""
+    return (hermitian.real + hermitian.imag).flatten(-2)
+
+
 def _lift(precoders: Tensor) -> Tensor:
-    return as_real((precoders @ precoders.mH).flatten(1))
+    return fold(precoders @ precoders.mH)

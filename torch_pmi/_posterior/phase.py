@@ -81,7 +81,7 @@ def coherence(
 
 
 def decohere(belief: Belief, parts: Tensor, coherence: Tensor) -> Belief:
-    """Let each of the ``parts`` (B, n, T) of the mean turn by an angle of this ``coherence`` (B, T).
+    """Turn each of the mean's ``parts`` (B, n, T) by a random angle of this ``coherence``.
 
     A wall is flattened at one phase. Where that phase is in doubt, the part of the mean that its
     report brought is spread over a circle, and so partly becomes variance.

@@ -35,21 +35,24 @@ def check_covariance(covariance: Tensor, shrinkage: float) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(covariance.detach() + _ROUNDING / 2 * eye)
     # Each pivot is the variance of one antenna given those before it: tiny beyond the rank.
     pivots = factor.diagonal(dim1=-2, dim2=-1).real.square()
-    if not failed.any() and (pivots > 20 * _ROUNDING).all():
+    suspect = (failed > 0) | ((pivots > 20 * _ROUNDING).sum(-1) <= antennas / 2)
+    if not suspect.any():
         return covariance
-    values, vectors = torch.linalg.eigh(covariance.detach())
+    values, vectors = torch.linalg.eigh(covariance.detach()[suspect])
     if (values < -1e-3).any():
         raise ValueError(
             f"covariance must be positive semidefinite, found an eigenvalue of "
             f"{values.min():.3g} times its trace; build it with uplink.prior"
         )
-    rank = int((values > _ROUNDING / 2).sum(-1).min())
+    rank = int((values > _ROUNDING / 4).sum(-1).min())
     if rank <= antennas / 2 and shrinkage < 0.5:
         checks.warn(
             f"covariance has rank {rank} of {antennas}, as if it came from few samples, and the "
             "confidence will run high; build it with uplink.prior, or raise shrinkage"
         )
-    return covariance - (vectors * values.clamp_max(0).unsqueeze(-2)) @ vectors.mH
+    negative = torch.zeros_like(covariance)
+    negative[suspect] = (vectors * (values * (values < -_ROUNDING / 2)).unsqueeze(-2)) @ vectors.mH
+    return covariance - negative
 
 
 def stationary(prior: Tensor, blocks: int) -> Belief:

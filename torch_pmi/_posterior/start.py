@@ -34,7 +34,9 @@ def spectral_start(design: Tensor, winners: Tensor, noise: float, columns: int) 
         vectors = beams @ vectors
     else:
         values, vectors = top_eigenpairs(beams @ beams.mH, columns)
-    rows = as_real(torch.linalg.solve_triangular(root.mH, vectors, upper=True).mT.contiguous())
+    vectors = torch.linalg.solve_triangular(root.mH, vectors, upper=True)
+    total = vectors.sum(1, keepdim=True)  # made real, as eigh leaves the phase open
+    rows = as_real((vectors * total.where(total != 0, 1).sgn().conj()).mT.contiguous())
 
     reports = (design != 0).any(1).any(-1).sum(-1, keepdim=True)
     known = (_DIMENSIONS_PER_REPORT * reports).clamp_max(size - 1) * (values / values[:, :1]) ** 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.modes import is_concrete
 from . import ageing, joint
-from .belief import Belief, identity, power, real_matrix, repeat_blocks
+from .belief import Belief, identity, power, real_matrix, repeat_blocks, trace
 from .conditioning import Innovation, condition
 from .model import Model, Rounds
 from .phase import realign
@@ -18,15 +18,18 @@ from .prior import stationary
 # After this many reports, a still user's are refitted together. The first reports were read under
 # a broad belief, and a wrong one shows only in the light of later ones.
 _REFITS = (1, 4, 8)
+_UNSURE = 0.12  # below this share of error in the belief's power, the last refit gains nothing
 _SCALE_RATE = 0.05  # how fast the belief's power, which no PMI can see, returns to the prior's
-_DRIFT_MEMORY = 0.8
-_PACE_RATE = 0.0
-_PACE_RETURN = 1.0
-_PACE_BIAS = 0.0
+_DRIFT_MEMORY = 0.5  # longer finds a slow lag sooner, but mistakes an overshoot for one
+# Each report moves the logarithm of the pace by this rate times its lag score. More learns a wrong
+# speed sooner, and jitters around a right one.
+_PACE_RATE = 0.07
+_PACE_RETURN = 0.96  # what each report leaves of that logarithm: the stated speed still counts
+_PACE_BIAS = 0.08  # too high a pace shows only faintly, so the pace sinks unless it is pushed
 
 
 class Track(NamedTuple):
-    """All that is kept about B users. The state has n entries; K is 8 if they stand still, else 0."""
+    """All that is kept about B users. The state has n entries. K is 8, or 0 if they move."""
 
     prior: Tensor  # (B, d, d), of unit trace
     mean: Tensor  # (B, n, 1)
@@ -77,6 +80,8 @@ def advance(track: Track, latest: Rounds, doppler: Tensor | None, model: Model) 
     pending = latest.heard
     for count in refits:
         due = latest.heard & (reports == count)
+        if count == _REFITS[-1] and not model.wrong_reports:
+            due = due & (trace(track.covariance) > _UNSURE * power(track.belief))[:, 0, 0]
         track = _for_users(due, partial(_refit, count=count, model=model), track, latest)
         pending = pending & ~due
     return _for_users(pending, partial(_filter, model=model), track, latest)

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._core.linalg import as_complex, as_real
 from .belief import Belief, Factor, complex_covariance
-from .model import Report
+from .model import Report, fold
 
 # Neighbouring walls overlap, so full steps would overshoot. Smaller ones converge more slowly.
-_FIRST_DAMPING, _DAMPING = 0.25, 0.5
+_FIRST_DAMPING, _DAMPING = 0.35, 0.6
 # How much a wall's curvature softens it. Less makes the belief too sure of a matrix channel.
 _BEND_BLUR = 0.25
 # The same for a rival whose amplitude is all error. More raises the confidence after one report.
@@ -24,7 +24,6 @@ _RAYLEIGH_BLUR = 0.25
 _LEAST_BLUR = 0.003  # of a wall's first variance; it keeps contradicting reports finite
 _LARGEST_SURPRISE = 1.5  # in standard deviations; a wall that is violated by more pulls no harder
 _TINY = 1e-20
-_P2 = 3
 
 
 class Walls(NamedTuple):
@@ -57,30 +56,31 @@ def linearize(received: Belief, report: Report) -> Walls:
     """Flatten the walls around a belief about y. An amplitude is the root of an expected gain."""
     count, rank, ports = report.words.shape[-3:]
     rows = as_complex(received.mean[..., 0].unflatten(-1, (-1, 2 * ports)))
-    columns, layers = rows.shape[-2], report.words.flatten(-3, -2)
-    error = complex_covariance(received.covariance, columns)
-    products = layers @ torch.cat([error, rows.conj()], -2).mT
-    spread, heard = products[..., :ports], products[..., ports:].conj_physical()
+    columns = rows.shape[-2]
     # An expected gain is that of the mean, which is coherent, plus that of the error.
-    scattered = torch.linalg.vecdot(as_real(spread), as_real(layers))
-    coherent = as_real(heard).square().sum(-1)
-    if rank > 1:
-        scattered, coherent = (x.unflatten(-1, (-1, rank)).sum(-1) for x in (scattered, coherent))
-    scattered = scattered.clamp_min(0)
+    error = fold(complex_covariance(received.covariance, columns))
+    scattered = (error @ report.contest.lifted.T).gather(-1, report.indices).clamp_min(0)
+    layers = as_real(report.words).flatten(-3, -2)
+    parts = torch.stack([rows, -1j * rows], -2).flatten(-3, -2)
+    heard = (layers @ as_real(parts).mT).unflatten(-2, (count, rank))
+    coherent = heard.square().sum((-2, -1))
     gains = coherent + scattered + _TINY
     amplitudes = gains.sqrt()
-    heard = heard.unflatten(-2, (count, rank)) / amplitudes[..., None, None]
-    gradients = heard.mT * report.words if rank == 1 else heard.mT @ report.words
-    gradients = as_real(gradients).flatten(-2)
-
     is_rival = torch.arange(count, dtype=gains.dtype, device=gains.device).clamp_max(1)
     margins = amplitudes[..., :1].addcmul(amplitudes, is_rival, value=-1)
-    normals = gradients[..., :1, :].addcmul(gradients, is_rival.unsqueeze(-1), value=-1)
-    variance = torch.linalg.vecdot(normals @ received.covariance, normals)
+
+    # The gradient of an amplitude is W Wᴴ y over that amplitude.
+    normals = as_complex(heard[..., :1, :, :] / amplitudes[..., :1, None, None]).mT
+    normals = normals @ report.words[..., :1, :, :]
+    slopes = as_complex(heard * (is_rival / amplitudes)[..., None, None]).unsqueeze(-1)
+    for slope, layer in zip(slopes.unbind(-3), report.words.unsqueeze(-2).unbind(-3), strict=True):
+        normals = normals.addcmul(slope, layer, value=-1)
+    normals = as_real(normals).flatten(-2)
+    variance = (normals @ received.covariance).mul_(normals).sum(-1)
     variance = variance.clamp_min(1e-10 * gains[..., :1])
     bend = (scattered + scattered[..., :1]) / (coherent + coherent[..., :1] + _TINY)
     blur = (variance * bend) * (_BEND_BLUR * columns**2)
-    blur = blur.addcmul(scattered, (scattered / gains) ** _P2, value=_RAYLEIGH_BLUR / columns**2)
+    blur = blur.addcmul(scattered, (scattered / gains) ** 3, value=_RAYLEIGH_BLUR / columns**2)
     return Walls(margins, normals, variance, blur)
 
 
@@ -123,6 +123,7 @@ def as_factor(sites: Sites, walls: Walls, mean: Tensor) -> Factor:
 
 def truncated_moments(z: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of a standard normal variable that exceeds −z, and the variance that it loses."""
-    z = z.clamp(-30, 8)  # below, the variance would cancel; above, erfcx would overflow
-    mean = math.sqrt(2 / math.pi) / torch.special.erfcx(z * -math.sqrt(0.5))
+    z = z.clamp(-12, 6)  # beyond, single precision would underflow
+    scaled = z * -math.sqrt(0.5)
+    mean = math.sqrt(2 / math.pi) * (-scaled * scaled).exp() / scaled.erfc()
     return mean, (mean * (mean + z)).clamp(0, 0.99)

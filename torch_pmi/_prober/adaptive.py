@@ -19,6 +19,7 @@ from .._posterior.prior import check_covariance, shrink
 from .._posterior.probe_choice import first_probe, next_probe
 from .._posterior.summary import second_moment, summarize
 from .._posterior.tracking import Track
+from . import version1
 from .base import Prober, State, check_intervals, flatten, unpack
 
 
@@ -108,8 +109,9 @@ class AdaptiveProber(Prober):
             probe: ``(..., d, p)``, if another was sent than :meth:`probe` proposed.
         """
         with self._gradients():
-            model = self._model(self._state)
-            users, latest = self._read(model, *unpack(pmi, cqi=cqi, mask=mask, ri=ri), probe)
+            model = self._model
+            index, cqi, mask, ri = unpack(pmi, cqi=cqi, mask=mask, ri=ri)
+            users, latest = self._read(model, index, cqi, mask, ri, probe)
             state = self._flat(users)
             track = tracking.advance(_track(state), latest, self._cycles(users), model)
             fields = summarize(tracking.forecast(track, None, model.columns), model)
@@ -120,15 +122,15 @@ class AdaptiveProber(Prober):
         return self._result(fields)
 
     def predict(self, intervals: float = 1) -> PosteriorEstimate:
-        """The estimate for ``intervals`` report intervals after the last update. Changes nothing."""
+        """The estimate that many report intervals after the last update. It changes nothing."""
         check_intervals(intervals)
         with self._gradients():
-            model, cycles = self._model(self._state), self._cycles(self._users, intervals)
+            model, cycles = self._model, self._cycles(self._users, intervals)
             belief = tracking.forecast(_track(self._flat()), cycles, model.columns)
             return self._result(summarize(belief, model))
 
     def _choose_probe(self) -> Tensor:
-        state, model = self._flat(), self._model(self._state)
+        state, model = self._flat(), self._model
         assert model.precoders is not None
         heard = state["reports"][:, None, None] > 0
         if not heard.any():
@@ -146,7 +148,7 @@ class AdaptiveProber(Prober):
         """The state before any report, for a covariance that has been checked."""
         doppler, model = (
             doppler_of(self._estimator, covariance),
-            self._model({"uplink": covariance}),
+            model_of(self._estimator, covariance),
         )
         assert model.precoders is not None
         users = checks.batch_shape(covariance=(covariance, 2), doppler=(doppler, 0))
@@ -190,8 +192,9 @@ class AdaptiveProber(Prober):
         )
         return PosteriorEstimate(channel if self._estimator.columns else channel[..., 0], *others)
 
-    def _model(self, state: State) -> Model:
-        return model_of(self._estimator, state["uplink"])
+    @property
+    def _model(self) -> Model:
+        return model_of(self._estimator, self._state["uplink"])
 
     def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
         """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
@@ -203,45 +206,19 @@ class AdaptiveProber(Prober):
 
     @torch.no_grad()
     def _migrate(self, state: State) -> State:
-        """Version 1 kept every probe and report, and samples of the posterior. Replay the reports."""
-        users, model = state["confidence"].shape, self._model({"uplink": state["covariance"]})
-        assert model.precoders is not None
-        saved = (
-            *state["probes"].shape[-1:],
-            state["channel"].shape[len(users) + 1 :].numel(),
-            state["beams"].shape[-1],
+        """Replay the reports that version 1 kept."""
+        users, covariance = state["confidence"].shape, state["covariance"]
+        model, doppler = (
+            model_of(self._estimator, covariance),
+            doppler_of(self._estimator, covariance),
         )
-        own = (
-            model.precoders.shape[1],
-            model.result_columns,
-            min(model.table.rank, model.result_columns),
-        )
-        if saved != own:
-            raise ValueError(
-                f"state_dict is for (ports, columns, beams) {saved}, but this prober has {own}; "
-                "build it with the same codebook and columns"
-            )
-        first = self._first_state(state["covariance"])
+        rounds = version1.rounds(state, model)
+        first = self._first_state(covariance)
         flat = {
             name: flatten(t, users, t.ndim - first["reports"].ndim) for name, t in first.items()
         }
-        count, mask = state["pmi"].shape[-1], state["mask"]
-        if count:
-            pmi = check_reports(model.table, state["pmi"], None, mask, count)[..., 0]
-            cqi = (
-                flatten(read_cqi(state["cqi"], None, mask, count, model).to(flat["mean"]), users, 2)
-                if "cqi" in state
-                else None
-            )
-            rounds = Rounds(
-                flatten(state["probes"], users, 3),
-                flatten(pmi, users, 1),
-                flatten(mask, users, 1),
-                cqi,
-            )
-            doppler = doppler_of(self._estimator, state["covariance"])
-            doppler = None if doppler is None else flatten(doppler, users, 0)
-            flat |= tracking.replay(_track(flat), rounds, doppler, model)._asdict()
+        doppler = None if doppler is None else flatten(doppler, users, 0)
+        flat |= tracking.replay(_track(flat), rounds, doppler, model)._asdict()
         kept = {name: state[name] for name in ("confidence", "pending") if name in state}
         return self._shaped(flat, users) | kept
 
