@@ -20,7 +20,8 @@ LAYERS = [
     {"_layer", "_sampler", "_feedback", "_estimators", "training"},
     {"_prober", "theory"},
     {"io"},
-    {"_experiments", "_logs"},
+    {"_experiments"},
+    {"_logs"},
     {"_cli"},
 ]
 

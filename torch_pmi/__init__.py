@@ -18,6 +18,7 @@ from ._feedback import (
     HandsetFeedback,
 )
 from ._layer import QuadraticSoftmax
+from ._logs.estimate import estimate
 from ._prober import AdaptiveProber, SubbandProber
 from ._sampler import GumbelSampler
 from .io import ChannelDataset, ChannelStream, load_fdd
@@ -47,6 +48,7 @@ __all__ = [
     "SubbandProber",
     "TwoStageEstimator",
     "codebooks",
+    "estimate",
     "evaluate",
     "io",
     "load_fdd",

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .._experiments.scoring import rank_and_ranks
-from . import console, convert, evaluate, inspect, reproduce, track
+from . import console, convert, estimate, evaluate, inspect, reproduce, track
 
 _COMMANDS = {
     "evaluate": evaluate,
     "track": track,
+    "estimate": estimate,
     "reproduce": reproduce,
     "inspect": inspect,
     "convert": convert,

@@ -1,4 +1,4 @@
-"""The files of `torch-pmi estimate`: a log of reports and its probes in, named arrays out."""
+"""`torch-pmi estimate`: a log of reports and its probes in, each user's beams out."""
 
 from .output import check_output, write_arrays
 from .probes import read_probes
