@@ -164,3 +164,12 @@ def test_a_coarse_cqi_needs_its_error(generator):
     assert told > naive + 0.01
     with pytest.raises(TypeError, match="together with cqi"):
         tp.PosteriorEstimator(codebook)(probes, torch.eye(32)[pmi], cqi=cqi)
+
+
+@pytest.mark.parametrize("ports", [2, 4, 8])
+def test_one_report_on_an_orthogonal_codebook_has_the_closed_form(ports):
+    """The largest of p exponential gains has the mean 1 + 1/2 + ... + 1/p, out of p in all."""
+    eye = torch.eye(ports, dtype=torch.complex64)
+    result = tp.PosteriorEstimator(eye)(eye[None], torch.tensor([1]))
+    assert result.channel[1].abs() > 0.999
+    assert result.confidence == pytest.approx((1 / torch.arange(1, ports + 1)).mean(), abs=0.04)

@@ -114,6 +114,8 @@ def _propagate(
             cqi_scale = _cqi_scale(flat.margins[..., 0], report.cqi[..., 0], weights.amax(-1))
         sites = walls.refit(sites, flat, report._replace(weights=weights), cqi_scale)
         factor = walls.as_factor(sites, flat, received.mean)
+        if step == steps - 1 and columns == 1:
+            factor = walls.with_curvature(factor, sites, flat, received.mean, report)
         clean = widen(factor, noises) if noise else factor
 
         held, (shifts, precision) = anchor(belief.mean, columns), _lift(clean, rows, columns)

@@ -1,5 +1,6 @@
 """What the base station assumes about a user, and the reports in the form that the updates read."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -105,6 +106,11 @@ class Model:
 def fold(hermitian: Tensor) -> Tensor:
     """(..., p, p) as p² real numbers, such that a dot product of two is the trace of A B."""
     return (hermitian.real + hermitian.imag).flatten(-2)
+
+
+def unfold(folded: Tensor) -> Tensor:
+    square = folded.unflatten(-1, (math.isqrt(folded.shape[-1]), -1))
+    return torch.complex(square + square.mT, square - square.mT) / 2
 
 
 def _lift(precoders: Tensor) -> Tensor:

@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex, as_real
-from .belief import Belief, Factor, complex_covariance
-from .model import Report, fold
+from .belief import Belief, Factor, complex_covariance, real_matrix, repeat_blocks
+from .model import Report, fold, unfold
 
 # Neighbouring walls overlap, so full steps would overshoot. Smaller ones converge more slowly.
 _FIRST_DAMPING, _DAMPING = 0.35, 0.6
 # How much a wall's curvature softens it. Less makes the belief too sure of a matrix channel.
 _BEND_BLUR = 0.25
 # The same for a rival whose amplitude is all error. More raises the confidence after one report.
-_RAYLEIGH_BLUR = 0.25
+_RAYLEIGH_BLUR = 0.28
+_CURVATURE = 1.6  # set so that one report on a DFT codebook gives the exact confidence
 _LEAST_BLUR = 0.003  # of a wall's first variance; it keeps contradicting reports finite
 _LARGEST_SURPRISE = 1.5  # in standard deviations; a wall that is violated by more pulls no harder
 _TINY = 1e-20
@@ -33,6 +34,7 @@ class Walls(NamedTuple):
     normals: Tensor  # (..., 1 + K, q), their gradients
     variance: Tensor  # (..., 1 + K), of the linear part
     blur: Tensor  # (..., 1 + K), the variance of what that leaves out
+    curvature: Tensor  # (..., 1 + K), of a rival's amplitude, as far as that is all error
 
 
 class Sites(NamedTuple):
@@ -80,8 +82,9 @@ def linearize(received: Belief, report: Report) -> Walls:
     variance = variance.clamp_min(1e-10 * gains[..., :1])
     bend = (scattered + scattered[..., :1]) / (coherent + coherent[..., :1] + _TINY)
     blur = (variance * bend) * (_BEND_BLUR * columns**2)
-    blur = blur.addcmul(scattered, (scattered / gains) ** 3, value=_RAYLEIGH_BLUR / columns**2)
-    return Walls(margins, normals, variance, blur)
+    rayleigh = (scattered / gains) ** 3  # near 1 only where an amplitude is all error
+    blur = blur.addcmul(scattered, rayleigh, value=_RAYLEIGH_BLUR / columns**2)
+    return Walls(margins, normals, variance, blur, is_rival * rayleigh / amplitudes)
 
 
 def refit(sites: Sites | None, walls: Walls, report: Report, cqi_scale: Tensor | None) -> Sites:
@@ -89,7 +92,7 @@ def refit(sites: Sites | None, walls: Walls, report: Report, cqi_scale: Tensor |
 
     ``cqi_scale`` turns the reported amplitude into the belief's units; 0 or None leaves it out.
     """
-    margins, _, variance, blur = walls
+    margins, _, variance, blur, _ = walls
     damping = _FIRST_DAMPING if sites is None else _DAMPING
     if sites is None:
         zeros = torch.zeros_like(variance)
@@ -119,6 +122,21 @@ def as_factor(sites: Sites, walls: Walls, mean: Tensor) -> Factor:
     precision = (walls.normals * sites.precision.unsqueeze(-1)).mT @ walls.normals
     force = sites.force(walls.margins).unsqueeze(-2) @ walls.normals
     return Factor(force.mT + precision @ mean, precision)
+
+
+def with_curvature(
+    factor: Factor, sites: Sites, walls: Walls, mean: Tensor, report: Report
+) -> Factor:
+    """Add what flat walls miss: a rival whose amplitude has no mean is held in from all sides."""
+    lifted, ports = report.contest.lifted, report.words.shape[-1]
+    weights = sites.force(walls.margins).clamp_min(0) * walls.curvature
+    overlap = max(weights.shape[-1] / ports, 1) ** 0.7  # of more rivals than there are dimensions
+    weights = weights.new_zeros(*weights.shape[:-1], len(lifted)).scatter(
+        -1, report.indices, weights
+    )
+    ring = real_matrix(unfold(weights @ lifted * (_CURVATURE / overlap)))
+    precision = repeat_blocks(ring, mean.shape[-2] // (2 * ports))
+    return Factor(factor.shift + precision @ mean, factor.precision + precision)
 
 
 def truncated_moments(z: Tensor) -> tuple[Tensor, Tensor]:
