@@ -172,4 +172,4 @@ def test_one_report_on_an_orthogonal_codebook_has_the_closed_form(ports):
     eye = torch.eye(ports, dtype=torch.complex64)
     result = tp.PosteriorEstimator(eye)(eye[None], torch.tensor([1]))
     assert result.channel[1].abs() > 0.999
-    assert result.confidence == pytest.approx((1 / torch.arange(1, ports + 1)).mean(), abs=0.04)
+    assert abs(result.confidence - (1 / torch.arange(1, ports + 1)).mean()) < 0.04
