@@ -175,3 +175,27 @@ def test_the_state_of_another_devices_generator_loads(generator, users):
 def test_the_state_follows_a_codebook_on_another_device():
     state = tp.AdaptiveProber(CODEBOOK.to("meta"), torch.eye(6)).state_dict()
     assert {value.device.type for name, value in state.items() if name != "version"} == {"meta"}
+
+
+def test_a_reply_to_every_users_probe_is_noticed(users):
+    h, covariance = users[0][:3], users[1].expand(3, 12, 12)
+    prober, user = tp.AdaptiveProber(CODEBOOK, covariance), tp.FeedbackSimulator(CODEBOOK)
+    reply = user.reply(h, prober.probe())
+    with pytest.raises(ValueError, match=r"more in .*probe \(3, 1, 12, 4\)"):
+        prober.update(reply, probe=prober.probe()[:, None])
+    with pytest.raises(TypeError, match="mask must be bool"):
+        prober.update(reply, mask=torch.ones(3))
+    with pytest.warns(UserWarning, match="all users' probes"):
+        prober.update(user(h, prober.probe()))
+
+
+def test_a_state_for_other_users_or_from_another_prober_is_refused():
+    still = tp.SubbandProber(CODEBOOK, torch.eye(12).view(2, 6, 2, 6))
+    moving = tp.AdaptiveProber(CODEBOOK, torch.eye(6), doppler=torch.tensor([0.01, 0.02]))
+    for saver, loader in [(still, moving), (moving, still)]:
+        with pytest.raises(ValueError, match=f"no {type(loader).__name__} saved it"):
+            loader.load_state_dict(saver.state_dict())
+    for users in [(), (3,)]:
+        saver = tp.AdaptiveProber(CODEBOOK, torch.eye(6).expand(*users, 6, 6), doppler=0.01)
+        with pytest.raises(ValueError, match="doppler"):
+            moving.load_state_dict(saver.state_dict())

@@ -51,6 +51,7 @@ def prior(samples: Tensor, pooled: Tensor | None = None) -> Tensor:
                 f"found {tuple(pooled.shape)}; build it with uplink.covariance"
             )
         checks.batch_shape(samples=(samples, 2), pooled=(pooled, 2))
+        pooled = pooled.to(torch.promote_types(pooled.dtype, samples.dtype))
         fallback, weight = checks.covariance(pooled, "pooled"), _POOLED_WEIGHT
     count = (samples != 0).any(-1).sum(-1)[..., None, None]
     unit = normalize(samples, (-2, -1)) if samples.numel() else samples

@@ -15,7 +15,7 @@ from .._posterior import batch
 from .._posterior.ageing import check_doppler
 from .._posterior.cqi import read_cqi
 from .._posterior.misfit import misfit
-from .._posterior.model import Model, Rounds
+from .._posterior.model import Model, Rounds, was_sent
 from .._posterior.prior import check_covariance, shrink
 from .._posterior.summary import summarize
 from .batching import estimate_in_batches
@@ -198,8 +198,8 @@ class PosteriorEstimator(CodebookModule):
         elif prior is None:
             eye = torch.eye(antennas, dtype=probes.dtype, device=probes.device)
             prior = (eye / antennas).expand(users, -1, -1)
-        model, rounds = model_of(self, probes), Rounds(probes, pmi[..., 0], heard, amplitudes)
-        return finish(prior, rounds, doppler, model)
+        rounds = Rounds(probes, pmi[..., 0], heard & was_sent(probes), amplitudes)
+        return finish(prior, rounds, doppler, model_of(self, probes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.gains import GainTable, excluded
-from .._core.linalg import normalize
+from .._core.linalg import as_real, normalize
 from .._core.modes import is_concrete
 
 _MOST_VECTORS = 47  # rivals without a codebook; the time grows with the cube of their number
@@ -80,6 +80,7 @@ class Model:
             order = torch.arange(len(ports), device=pmi.device).expand_as(order)
             contest = Contest(_lift(ports), torch.zeros_like(pmi), ~competed)
         else:
+            precoders = precoders / scale_of(precoders.flatten(1).mT)  # a PMI ignores it
             contest = Contest(_lift(precoders), pmi, self._absent(pmi))
             units = torch.nn.functional.normalize(contest.lifted.detach(), dim=-1)
             rivals = rivals * min(max(self.table.size // 256, 1), 4)
@@ -101,6 +102,17 @@ class Model:
         score = score.scatter(-1, pmi.unsqueeze(-1), 1000)
         score, order = score.sort(stable=True, dim=-1, descending=True)
         return order[..., : 1 + rivals], score[..., : 1 + rivals] >= 0
+
+
+def was_sent(probes: Tensor) -> Tensor:
+    """(...): False for a probe (..., d, p) of zeros, such as padding. Its report says nothing."""
+    return probes.detach().flatten(-2).any(-1)
+
+
+def scale_of(matrix: Tensor) -> Tensor:
+    """(..., 1, 1): the root-mean-square norm of the columns; exactly 1 if that is 1 or 0."""
+    power = as_real(matrix).square().sum((-2, -1), keepdim=True) / matrix.shape[-1]
+    return power.where(((power - 1).abs() > 1e-3) & (power > 0), 1).sqrt()
 
 
 def fold(hermitian: Tensor) -> Tensor:

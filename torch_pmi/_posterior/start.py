@@ -38,7 +38,7 @@ def spectral_start(design: Tensor, winners: Tensor, noise: float, columns: int) 
     total = vectors.sum(1, keepdim=True)  # made real, as eigh leaves the phase open
     rows = as_real((vectors * total.where(total != 0, 1).sgn().conj()).mT.contiguous())
 
-    reports = (design != 0).any(1).any(-1).sum(-1, keepdim=True)
+    reports = (design != 0).any(1).any(-1).sum(-1, keepdim=True).to(rows.dtype)
     known = (_DIMENSIONS_PER_REPORT * reports).clamp_max(size - 1) * (values / values[:, :1]) ** 2
     lengths = (1.5 * columns + 2 * known).sqrt()  # each dimension of z has the power 2
     mean = (rows * (lengths / rows.norm(dim=-1)).unsqueeze(-1)).flatten(1).unsqueeze(-1)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.linalg import as_real
 from .belief import Belief, Factor, identity, kalman_step, multiply, widen
+from .model import scale_of
 from .subband_modes import Modes, channels, error_covariance
 from .walls import truncated_moments
 
@@ -60,7 +61,10 @@ def condition_on_subbands(
     words, choices, columns, noise, wrong_reports = model
     size = 2 * columns * modes.basis.shape[-1]
     reports = torch.cat([pmi.unsqueeze(1), _rival_reports(words, pmi, choices)], 1)
-    floor = (_REST * modes.rest + max(noise, _LEAST_NOISE) / probe.shape[-2])[:, None, None]
+    scale = scale_of(probe.transpose(1, 2).flatten(2))  # it matters only against the noise
+    probe, antennas = probe / scale.unsqueeze(1), probe.shape[-2]
+    floor = (noise / antennas / scale.square()).clamp_min(_LEAST_NOISE / antennas)
+    floor = floor + _REST * modes.rest[:, None, None]
     mean, normals, scatter = _margins(belief.head(size), modes, probe, words[reports], floor)
     cross = belief.covariance[..., :size] @ normals.mT
     covariance = normals @ cross[:, :size] + scatter
@@ -99,9 +103,8 @@ def _margins(
     columns = amplitudes.shape[-1]
     gains = as_real(amplitudes).square().sum(-1)
     slopes = 2 * amplitudes.unsqueeze(-1) * words.unsqueeze(-2)
-    slopes = (
-        (slopes[:, :, :1] - slopes[:, :, 1:]).movedim(1, -2).flatten(-2)
-    )  # (B, M, columns, S·p)
+    slopes = slopes[:, :, :1] - slopes[:, :, 1:]
+    slopes = slopes.movedim(1, -2).flatten(-2)  # (B, M, columns, S·p)
     normals = as_real(slopes.flatten(1, 2) @ rows.flatten(1, 2).conj()).unflatten(1, (-1, columns))
 
     error = error_covariance(belief, modes, rows)

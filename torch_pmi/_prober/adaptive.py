@@ -1,12 +1,15 @@
 """Probing that adapts to the reports so far, on one subcarrier."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.modes import full_precision
 from .._core.ranks import Codebooks
 from .._estimators.posterior import PosteriorEstimator, doppler_of, model_of
 from .._estimators.reports import check_reports
@@ -14,13 +17,13 @@ from .._estimators.results import PosteriorEstimate
 from .._feedback import Feedback
 from .._posterior import tracking
 from .._posterior.cqi import read_cqi
-from .._posterior.model import Model, Rounds
+from .._posterior.model import Model, Rounds, was_sent
 from .._posterior.prior import check_covariance, shrink
 from .._posterior.probe_choice import first_probe, next_probe
 from .._posterior.summary import second_moment, summarize
 from .._posterior.tracking import Track
 from . import version1
-from .base import Prober, State, check_intervals, flatten, unpack
+from .base import Prober, State, beside, check_intervals, flatten, unpack
 
 
 class AdaptiveProber(Prober):
@@ -52,7 +55,7 @@ class AdaptiveProber(Prober):
         tensor(True)
     """
 
-    _VERSION = 2
+    _VERSION, _OWN_ENTRY = 2, "confidence"
 
     def __init__(
         self,
@@ -76,14 +79,9 @@ class AdaptiveProber(Prober):
             raise ValueError(f"max_power_loss_db must be 0 or more, found {max_power_loss_db}")
         self.target_confidence, self.max_power_loss_db = target_confidence, max_power_loss_db
 
-        joined, antennas = self._estimator.codebook, covariance.shape[-1]
-        assert joined is not None
-        checks.count(
-            f"p in a codebook (N, p) for {antennas} antennas", joined.shape[1], 2, antennas
-        )
-        device = joined.device if covariance.is_cpu else covariance.device
-        with self._gradients():
-            covariance = covariance.to(device, torch.promote_types(covariance.dtype, joined.dtype))
+        assert self._estimator.codebook is not None
+        covariance = beside(covariance, self._estimator.codebook)
+        with self._computing(covariance):
             self._state = self._first_state(check_covariance(covariance, self._estimator.shrinkage))
 
     @property
@@ -108,7 +106,7 @@ class AdaptiveProber(Prober):
             cqi, mask, ri: as for :class:`PosteriorEstimator`, without the round axis.
             probe: ``(..., d, p)``, if another was sent than :meth:`probe` proposed.
         """
-        with self._gradients():
+        with self._computing(self._state["uplink"]):
             model = self._model
             index, cqi, mask, ri = unpack(pmi, cqi=cqi, mask=mask, ri=ri)
             users, latest = self._read(model, index, cqi, mask, ri, probe)
@@ -116,15 +114,13 @@ class AdaptiveProber(Prober):
             track = tracking.advance(_track(state), latest, self._cycles(users), model)
             fields = summarize(tracking.forecast(track, None, model.columns), model)
         state = {"uplink": state["uplink"], "confidence": fields[2]} | track._asdict()
-        self._state = self._shaped(
-            state, users
-        )  # only now, so that a refused reply changes nothing
+        self._state = self._shaped(state, users)  # only now: a refused reply changes nothing
         return self._result(fields)
 
     def predict(self, intervals: float = 1) -> PosteriorEstimate:
         """The estimate that many report intervals after the last update. It changes nothing."""
         check_intervals(intervals)
-        with self._gradients():
+        with self._computing(self._state["uplink"]):
             model, cycles = self._model, self._cycles(self._users, intervals)
             belief = tracking.forecast(_track(self._flat()), cycles, model.columns)
             return self._result(summarize(belief, model))
@@ -138,18 +134,14 @@ class AdaptiveProber(Prober):
         belief = tracking.forecast(_track(state), self._cycles(self._users), model.columns)
         moment, loss = second_moment(belief, model.columns), self.max_power_loss_db
         probe = next_probe(moment, model.precoders, model.columns, loss, self._generator)
-        return (
-            probe
-            if heard.all()
-            else probe.where(heard, first_probe(state["uplink"], model.precoders))
-        )
+        if heard.all():
+            return probe
+        return probe.where(heard, first_probe(state["uplink"], model.precoders))
 
     def _first_state(self, covariance: Tensor) -> State:
         """The state before any report, for a covariance that has been checked."""
-        doppler, model = (
-            doppler_of(self._estimator, covariance),
-            model_of(self._estimator, covariance),
-        )
+        model = model_of(self._estimator, covariance)
+        doppler = doppler_of(self._estimator, covariance)
         assert model.precoders is not None
         users = checks.batch_shape(covariance=(covariance, 2), doppler=(doppler, 0))
         uplink = flatten(covariance, users, 2)
@@ -173,7 +165,7 @@ class AdaptiveProber(Prober):
             checks.tensor("probe", probe, "d, p")
             checks.probes(probe.unsqueeze(-3), model.precoders)
             checks.antennas("probe", probe, -2, like.shape[-1])
-        probe, index = self._answered(probe), check_reports(model.table, pmi, ri, mask, None)
+        sent, index = self._answered(probe), check_reports(model.table, pmi, ri, mask, None)
         if cqi is not None:
             checks.tensor("cqi", cqi, "")
         others = {"cqi": (cqi, 0), "mask": (mask, 0), "ri": (ri, 0), "probe": (probe, 2)}
@@ -183,8 +175,10 @@ class AdaptiveProber(Prober):
             cqi = read_cqi(cqi.unsqueeze(-1), ri, arrived, 1, model)[..., 0, :]
             cqi = flatten(cqi.to(like.real), users, 1)
         heard = self.active if mask is None else self.active & mask
-        probe = flatten(probe.to(like), users, 2)
-        return users, Rounds(probe, flatten(index, users, 0), flatten(heard, users, 0), cqi)
+        if probe is not None:
+            heard = heard & was_sent(probe).to(heard.device)
+        sent = flatten(sent.to(like), users, 2)
+        return users, Rounds(sent, flatten(index, users, 0), flatten(heard, users, 0), cqi)
 
     def _result(self, fields: tuple[Tensor, ...]) -> PosteriorEstimate:
         channel, *others = (
@@ -196,29 +190,30 @@ class AdaptiveProber(Prober):
     def _model(self) -> Model:
         return model_of(self._estimator, self._state["uplink"])
 
-    def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
-        """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
-        doppler = doppler_of(self._estimator, self._state["uplink"])
-        return None if doppler is None else flatten(doppler * intervals, users, 0)
+    def _doppler(self) -> Tensor | None:
+        return doppler_of(self._estimator, self._state["uplink"])
 
-    def _gradients(self) -> torch.set_grad_enabled:
-        return torch.set_grad_enabled(self._estimator.differentiable and torch.is_grad_enabled())
+    @contextmanager
+    def _computing(self, like: Tensor) -> Iterator[None]:
+        """Without autocast, and without gradients unless ``differentiable`` asks for them."""
+        gradients = self._estimator.differentiable and torch.is_grad_enabled()
+        with torch.set_grad_enabled(gradients), full_precision(like):
+            yield
 
     @torch.no_grad()
     def _migrate(self, state: State) -> State:
         """Replay the reports that version 1 kept."""
         users, covariance = state["confidence"].shape, state["covariance"]
-        model, doppler = (
-            model_of(self._estimator, covariance),
-            doppler_of(self._estimator, covariance),
-        )
+        model = model_of(self._estimator, covariance)
+        doppler = doppler_of(self._estimator, covariance)
         rounds = version1.rounds(state, model)
         first = self._first_state(covariance)
         flat = {
             name: flatten(t, users, t.ndim - first["reports"].ndim) for name, t in first.items()
         }
         doppler = None if doppler is None else flatten(doppler, users, 0)
-        flat |= tracking.replay(_track(flat), rounds, doppler, model)._asdict()
+        with full_precision(covariance):
+            flat |= tracking.replay(_track(flat), rounds, doppler, model)._asdict()
         kept = {name: state[name] for name in ("confidence", "pending") if name in state}
         return self._shaped(flat, users) | kept
 

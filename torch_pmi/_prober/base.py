@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.modes import full_precision
 from .._feedback import Feedback
 
 State = dict[str, Tensor]
@@ -23,6 +24,7 @@ class Prober(ABC):
     """
 
     _VERSION: int
+    _OWN_ENTRY: str  # in every version of this prober's state, and in no other prober's
 
     _state: State
     _generator: torch.Generator | None
@@ -36,7 +38,8 @@ class Prober(ABC):
     def probe(self) -> Tensor:
         """The next probe, with orthonormal columns; the same until an update."""
         if "pending" not in self._state:
-            self._state = self._state | self._shaped({"pending": self._choose_probe()})
+            with full_precision(self._state["reports"]):
+                self._state = self._state | self._shaped({"pending": self._choose_probe()})
         return self._state["pending"].clone()
 
     def state_dict(self) -> dict[str, Any]:
@@ -50,6 +53,11 @@ class Prober(ABC):
         """Go on from :meth:`state_dict` of a prober with the same codebook and settings."""
         state, name = dict(state_dict), type(self).__name__
         version, random = state.pop("version", None), state.pop("generator", None)
+        if self._OWN_ENTRY not in state:
+            raise ValueError(
+                f"state_dict lacks the entry {self._OWN_ENTRY!r}, so no {name} saved it; "
+                f"pass the result of {name}.state_dict"
+            )
         if version not in range(1, self._VERSION + 1):
             raise ValueError(
                 f"state_dict has version {version}, but this release reads up to {self._VERSION}; "
@@ -66,6 +74,12 @@ class Prober(ABC):
                 f"this {name} has {own[wrong[0]]}; build it with the same codebook, antennas and "
                 "columns, and with a doppler above 0 only if the saved one had that"
             )
+        users, doppler = state["reports"].shape, self._doppler()
+        if checks.batch_shape(state_dict=(state["reports"], 0), doppler=(doppler, 0)) != users:
+            raise ValueError(
+                f"state_dict is for users of shape {tuple(users)}, but doppler has more; "
+                "build the prober with a number, or with one doppler for each saved user"
+            )
         if random is not None:
             self._generator = _restored(self._generator or torch.Generator(device), random.cpu())
         self._state = state
@@ -73,6 +87,15 @@ class Prober(ABC):
     @abstractmethod
     def _choose_probe(self) -> Tensor:
         """The next probe, with the users on one axis."""
+
+    @abstractmethod
+    def _doppler(self) -> Tensor | None:
+        """The setting, in the dtype and on the device of the state; None if no user moves."""
+
+    def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
+        """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
+        doppler = self._doppler()
+        return None if doppler is None else flatten(doppler * intervals, users, 0)
 
     def _migrate(self, state: State) -> State:
         """A state of an earlier version in today's form."""
@@ -110,10 +133,23 @@ class Prober(ABC):
         """The users' leading axes. Only the first reply may have more of them than the prior."""
         own, replied = self._users, pmi.shape[: pmi.ndim - axes]
         users = checks.batch_shape(users=(self._state["reports"], 0), pmi=(pmi, axes), **others)
-        if users.numel() != replied.numel() or (users != own and self._state["reports"].any()):
+        spread = checks.batch_shape(users=(self._state["reports"], 0), pmi=(pmi, axes))
+        if spread.numel() != replied.numel() or (spread != own and self._state["reports"].any()):
             raise ValueError(
                 f"pmi must have one entry for each user, {tuple(own)}, found shape "
                 f"{tuple(pmi.shape)}; drop any round axis, as FeedbackSimulator.reply does"
+            )
+        if users != spread and (users.numel() != spread.numel() or self._state["reports"].any()):
+            found = (f"{k} {tuple(t.shape)}" for k, (t, _) in others.items() if t is not None)
+            raise ValueError(
+                f"pmi is for users of shape {tuple(replied)}, but there are more in "
+                f"{', '.join(found)}; drop any round axis"
+            )
+        if own and own[-1] > 1 and replied[len(own) - 1 :] == (own[-1],) * 2:
+            checks.warn(
+                f"pmi has shape {tuple(pmi.shape)} for users of shape {tuple(own)}, as if each had "
+                "answered all users' probes; use FeedbackSimulator.reply, or, if the new axis is "
+                "meant, give the covariance an axis of size 1 for it"
             )
         return users
 
@@ -124,6 +160,7 @@ def unpack(reply: Tensor | Feedback, **given: Tensor | None) -> list[Any]:
         return [reply, *given.values()]
     if (mask := given.get("mask")) is not None:
         checks.tensor("mask", mask, "")
+        checks.mask(mask.unsqueeze(-1), 1)
         checks.batch_shape(reply=(reply.mask, 0), mask=(mask, 0))
         given["mask"] = mask & reply.mask  # a lost report stays lost
     return [reply.pmi, *(getattr(reply, k, None) if v is None else v for k, v in given.items())]
@@ -137,6 +174,17 @@ def check_intervals(intervals: float) -> None:
             f"intervals must be a finite number of 0 or more, found {intervals!r}; "
             "count report intervals from the last update"
         )
+
+
+def beside(covariance: Tensor, codebook: Tensor) -> Tensor:
+    """The covariance at the higher precision of the two, and off the CPU if either is."""
+    if not 2 <= (ports := codebook.shape[1]) <= (antennas := covariance.shape[-1]):
+        raise ValueError(
+            f"p in a codebook (N, p) must be at least 2 and at most the covariance's {antennas} "
+            f"antennas, found {ports}; a probe has p orthonormal columns"
+        )
+    device = codebook.device if covariance.is_cpu else covariance.device
+    return covariance.to(device, torch.promote_types(covariance.dtype, codebook.dtype))
 
 
 def flatten(tensor: Tensor, users: torch.Size, trailing: int) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.modes import full_precision
 from .._estimators.results import PosteriorEstimate
 from .._feedback import Feedback
 from .._posterior import subband_tracking
@@ -18,14 +19,12 @@ from .._posterior.subband_modes import Modes, strongest_modes
 from .._posterior.subband_probe_choice import subband_probe
 from .._posterior.subband_summary import summarize_subbands
 from .._posterior.subband_tracking import SubbandTrack
-from .base import Prober, State, check_intervals, flatten, unpack
+from .base import Prober, State, beside, check_intervals, flatten, unpack
 
 _MODES = 80  # for one antenna that moves; more gain little on 13 subbands of 32 antennas
 _ENTRIES_AT_ONCE = 2**21  # of the beliefs' covariances; more leave the cache, fewer add overhead
 _LEAST_POWER = 0.7  # of the prior, in the modes
-_FASTEST = (
-    0.12  # beyond this doppler, the phase between two reports is too uncertain for a Gaussian
-)
+_FASTEST = 0.12  # beyond this doppler, the phase between reports is too uncertain for a Gaussian
 
 
 class SubbandProber(Prober):
@@ -60,7 +59,7 @@ class SubbandProber(Prober):
         tensor([True, True])
     """
 
-    _VERSION = 1
+    _VERSION, _OWN_ENTRY = 1, "basis"
 
     @torch.no_grad()
     def __init__(
@@ -79,7 +78,6 @@ class SubbandProber(Prober):
         words = _checked_words(codebook, choices)
         covariance = _checked_covariance(covariance, words)
         subbands, antennas = covariance.shape[-2:]
-        checks.count(f"p in a codebook (N, p) for {antennas} antennas", words.shape[1], 2, antennas)
         for name, value in {"columns": columns, "modes": modes}.items():
             if value is not None:
                 checks.count(name, value)
@@ -88,12 +86,12 @@ class SubbandProber(Prober):
         if wrong_reports == 1:
             raise ValueError("wrong_reports must be below 1, found 1: such reports say nothing")
         check_doppler(doppler)
-        doppler = torch.as_tensor(doppler, dtype=covariance.real.dtype).to(covariance.device)
+        doppler = torch.as_tensor(doppler, dtype=covariance.real.dtype, device=covariance.device)
         users = checks.batch_shape(covariance=(covariance, 4), doppler=(doppler, 0))
 
         noise, moving = 0.0 if snr_db is None else 10 ** (-snr_db / 10), bool(doppler.any())
         self._model = SubbandModel(words.clone(), choices, columns or 1, noise, wrong_reports)
-        self._doppler = doppler.detach().clone() if moving else None
+        self._given_doppler = doppler.detach().clone() if moving else None
         self._is_matrix, self._generator = columns is not None, generator
         if modes is None:
             modes = int(_MODES * (1 if moving else 2) / math.sqrt(columns or 1))
@@ -116,10 +114,11 @@ class SubbandProber(Prober):
         """
         users, *reply = self._read(pmi, mask, probe)
         state, model = self._flat(users), self._placed_model()
-        tracks = [
-            subband_tracking.advance(track, modes, model, *rest)
-            for modes, track, rest in _groups(state, *reply, self._cycles(users))
-        ]
+        with full_precision(state["basis"]):
+            tracks = [
+                subband_tracking.advance(track, modes, model, *rest)
+                for modes, track, rest in _groups(state, *reply, self._cycles(users))
+            ]
         state = {name: state[name] for name in Modes._fields}
         self._state = self._shaped(state | SubbandTrack(*_joined(tracks))._asdict(), users)
         return self._estimate(None)
@@ -139,10 +138,11 @@ class SubbandProber(Prober):
         return torch.cat(probes)
 
     def _estimate(self, cycles: Tensor | None) -> PosteriorEstimate:
-        fields = _joined(
-            summarize_subbands(subband_tracking.forecast(track, *ahead), modes)
-            for modes, track, ahead in _groups(self._flat(), cycles)
-        )
+        with full_precision(self._state["basis"]):
+            fields = _joined(
+                summarize_subbands(subband_tracking.forecast(track, *ahead), modes)
+                for modes, track, ahead in _groups(self._flat(), cycles)
+            )
         channel, *others = (field.reshape(self._users + field.shape[1:]) for field in fields)
         return PosteriorEstimate(channel if self._is_matrix else channel[..., 0], *others)
 
@@ -150,11 +150,9 @@ class SubbandProber(Prober):
         """The model in the dtype and on the device of the state, which may have been loaded."""
         return self._model._replace(words=self._model.words.to(self._state["basis"]))
 
-    def _cycles(self, users: torch.Size, intervals: float = 1) -> Tensor | None:
-        """(B,): the Doppler cycles in that many report intervals; None if no user moves."""
-        if self._doppler is None:
-            return None
-        return flatten(self._doppler.to(self._state["rest"]) * intervals, users, 0)
+    def _doppler(self) -> Tensor | None:
+        doppler = self._given_doppler
+        return None if doppler is None else doppler.to(self._state["rest"])
 
     def _read(
         self, reply: Tensor | Feedback, mask: Tensor | None, probe: Tensor | None
@@ -258,9 +256,7 @@ def _checked_covariance(covariance: Tensor, words: Tensor) -> Tensor:
             f"covariance must have shape (..., S, d, S, d), found {tuple(shape)}; "
             "build it with uplink.subband_prior"
         )
-    device = words.device if covariance.is_cpu else covariance.device
-    covariance = covariance.to(device, torch.promote_types(covariance.dtype, words.dtype))
-    matrix = checks.covariance(covariance.flatten(-2).flatten(-3, -2))
+    matrix = checks.covariance(beside(covariance, words).flatten(-2).flatten(-3, -2))
     if torch.linalg.cholesky_ex(matrix + 1e-4 * identity(matrix)).info.any():
         raise ValueError(
             "covariance must be positive semidefinite, found an eigenvalue below -0.0001 times "
