@@ -47,7 +47,11 @@ def _from_index(index: Tensor, rank: Tensor, model: Model) -> tuple[Tensor, Tens
     # The indices 0 and 15 are open at one end, so they count as none.
     low, high = codebooks.cqi_bounds(torch.arange(1, 15, device=index.device), model.cqi_table)
     row, several = index.long().clamp(1, 14) - 1, rank > 1
-    gain = (low * high).sqrt()[row] * ((index > 0) & (index < 15))
+    closed = (index > 0) & (index < 15)
+    gain = (low * high).sqrt()[row] * closed
     gain = gain * rank * 10 ** (several * _LAYER_LOSS_DB / 10)
     variance = (10 * (high / low).log10())[row].square() / 12 + several * _LAYER_ERROR_DB**2
-    return gain, (variance + model.cqi_error_db**2).sqrt()
+    # Where most indices are open, the few others are the fades or peaks. They would set a wrong
+    # scale, so they count for less.
+    dilution = (index >= 0).sum(-1, True).clamp_min(1) / closed.sum(-1, True).clamp_min(1)
+    return gain, (variance + model.cqi_error_db**2).sqrt() * dilution

@@ -24,6 +24,9 @@ _MEMORY = 0.5  # of the fading mean of past beliefs, against which the growth is
 # The surprise and the lag that each report is allowed, in standard deviations over the codebook.
 # No model is exact, so with none every long log would alarm. With more, faults show later.
 _SLACK = (0.2, 0.1)
+# A lag counts less where the belief's second moment changes by less than this. A belief that has
+# settled to within a thousandth often trails the last digits, which harms no beam.
+_SMALL_CHANGE = 0.05
 _LEAST_VARIANCE = 0.01  # for a report on which all draws agree
 
 
@@ -37,8 +40,10 @@ def misfit(prior: Tensor, rounds: Rounds, doppler: Tensor | None, model: Model) 
         belief = tracking.forecast(track, doppler, model.columns)
         moment = second_moment(belief, model.columns)
         difference, spread = _compare(torch.stack([-moment, moment - past]), belief, latest, model)
-        excess = excess + (difference - slack).where(latest.heard, 0)
-        variance = variance + spread.where(latest.heard, 0)
+        change = (torch.linalg.matrix_norm(moment - past) / _SMALL_CHANGE).clamp_max(1)
+        weight = torch.stack([torch.ones_like(change), change]) * latest.heard
+        excess = excess + weight * (difference - slack)
+        variance = variance + weight.square() * spread
         past = moment.lerp(past, _MEMORY).where(latest.heard[:, None, None], past)
         track = tracking.advance(track, latest, doppler, model)
     surprise, lag = excess * variance.clamp_min(_LEAST_VARIANCE).rsqrt()

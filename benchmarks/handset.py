@@ -1,0 +1,93 @@
+"""How precise are the beams from a handset's reports: mixed ranks, PMI by capacity, a coarse CQI?
+
+    python benchmarks/handset.py ranks      all reports against those of one rank
+    python benchmarks/handset.py capacity   PMI by capacity against PMI by gain, at the same ranks
+    python benchmarks/handset.py cqi        with the index of each CQI table against no CQI
+
+Users stand still, have two antennas and answer random probes with Type-I (2, 2) of rank 1 or 2.
+Each figure is the mean share of the channel's energy in the two beams.
+"""
+
+import argparse
+
+import torch
+
+import torch_pmi as tp
+
+CODEBOOKS = [tp.codebooks.type1(2, 2, rank) for rank in (1, 2)]
+
+
+class Cell:
+    """The first snapshot of each user on the outer subbands, with the probes that it is sent."""
+
+    def __init__(self, path, rounds):
+        down = tp.ChannelDataset(path, "H_dl", snapshots=0, subcarriers=[0, -1], rx=[0, 1])
+        self.h = down[:][:, 0].conj().mT
+        samples = tp.ChannelDataset(path, "H_ul")[:].conj().flatten(1, 3)
+        self.covariance = tp.uplink.prior(samples).unsqueeze(1)
+        generator, batch = torch.Generator().manual_seed(0), self.h.shape[:2]
+        self.probes = tp.probing.haar(rounds, down.shape[-1], 8, batch=batch, generator=generator)
+
+    def reports(self, snr_db, table=1):
+        handset = tp.Handset(CODEBOOKS, snr_db=snr_db, cqi_table=table, columns=2)
+        return handset(self.h, self.probes)
+
+    def mle(self, pmi, **inputs):
+        basis = tp.uplink.subspace(self.covariance)
+        result = tp.MLEstimator(CODEBOOKS, columns=2)(self.probes, pmi, basis=basis, **inputs)
+        return tp.metrics.captured_energy(result.beams, self.h).flatten()
+
+    def posterior(self, pmi, table=None, **inputs):
+        estimator = tp.PosteriorEstimator(CODEBOOKS, columns=2, cqi_table=table)
+        result = estimator(self.probes, pmi, covariance=self.covariance, **inputs)
+        return tp.metrics.captured_energy(result.beams, self.h).flatten()
+
+
+def ranks(cell, snr_db):
+    sent = cell.reports(snr_db)
+    for method in (cell.mle, cell.posterior):
+        masks = {"all": sent.mask, "rank 1": sent.ri == 1, "rank 2": sent.ri == 2}
+        scores = {name: method(sent.pmi, ri=sent.ri, mask=mask) for name, mask in masks.items()}
+        show(method.__name__, sent, snr_db, scores)
+
+
+def capacity(cell, snr_db):
+    sent = cell.reports(snr_db)
+    one, two = (tp.FeedbackSimulator(c, columns=2)(cell.h, cell.probes).pmi for c in CODEBOOKS)
+    rules = {"by gain": one.where(sent.ri == 1, two), "by capacity": sent.pmi}
+    for method in (cell.mle, cell.posterior):
+        scores = {name: method(pmi, ri=sent.ri) for name, pmi in rules.items()}
+        show(method.__name__, sent, snr_db, scores)
+
+
+def cqi(cell, snr_db):
+    sent = cell.reports(snr_db)
+    scores = {"no CQI": cell.posterior(sent.pmi, ri=sent.ri)}
+    for table in (1, 2, 3, 4):
+        index = cell.reports(snr_db, table).cqi
+        scores[f"table {table}"] = cell.posterior(sent.pmi, table, ri=sent.ri, cqi=index)
+    show("posterior", sent, snr_db, scores)
+
+
+def show(method, sent, snr_db, scores):
+    """The first score, and how the others differ from it, with the standard error."""
+    (name, first), *others = scores.items()
+    cells = [f"{name} {first.mean():.3f}"]
+    for name, score in others:
+        change = score - first
+        cells.append(f"{name} {change.mean():+.3f} ± {change.std() / len(change) ** 0.5:.3f}")
+    share = (sent.ri == 2).float().mean()
+    print(f"{snr_db:3g} dB, {share:4.0%} of rank 2  {method:9}", *cells, sep="  ", flush=True)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (ranks, capacity, cqi)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--channels", default=tp.io.bundled_path(), help="with H_dl and H_ul")
+    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--snr-db", type=float, nargs="+", default=[0, 10, 20])
+    args = parser.parse_args()
+    cell = Cell(args.channels, args.rounds)
+    for snr_db in args.snr_db:
+        studies[args.study](cell, snr_db)

@@ -1,0 +1,52 @@
+"""Does the time of `tp.estimate` grow in step with the log? Prints the time for each row.
+
+    python benchmarks/long_logs.py
+
+The logs hold random rank-1 reports on shared probes, for 32 antennas and Type-I (2, 2).
+"""
+
+import argparse
+import resource
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_pmi as tp
+from torch_pmi._logs import read_log
+
+# (users, slots): more users, and then more slots
+SHAPES = ((50, 20), (500, 20), (10, 1000), (10, 100_000))
+READ_ONLY = ((5000, 20), (50_000, 20))
+
+
+def measure(path, users, slots, read_only):
+    rng, cells = np.random.default_rng(0), np.arange(users * slots)
+    indices = rng.integers((8, 8, 1, 4), size=(len(cells), 4))
+    table = np.column_stack([*divmod(cells, slots), np.ones_like(cells), indices])
+    np.savetxt(path, rng.permutation(table), "%d", ",", header="user,slot,ri,i11,i12,i13,i2")
+    probes = tp.probing.haar(slots, 32, 8, generator=torch.Generator().manual_seed(0))
+    start = time.perf_counter()
+    read_log(path, probes, n1=2, n2=2)
+    middle = time.perf_counter()
+    text = (
+        f"{users:6,} users, {slots:7,} slots: reading {(middle - start) / len(cells) * 1e6:.1f} µs"
+    )
+    if not read_only:
+        tp.estimate(path, probes, panel=(2, 2))
+        text += f", all {(time.perf_counter() - middle) / len(cells) * 1e6:.0f} µs"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"{text} a row; peak so far {peak:.1f} GiB", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--all", action="store_true", help="also fit 5,000 and 50,000 users")
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", "the reports of")
+    with tempfile.TemporaryDirectory() as folder:
+        for shape in SHAPES + READ_ONLY:
+            measure(Path(folder) / "log.csv", *shape, shape in READ_ONLY and not args.all)
