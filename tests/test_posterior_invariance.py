@@ -84,3 +84,16 @@ def test_a_probe_of_zeros_counts_as_a_lost_report(generator, doppler):
 def test_a_real_pooled_covariance_is_taken(generator):
     samples, pooled = randn(generator, 2, 3, dtype=torch.complex64), torch.eye(3)
     assert_close(tp.uplink.prior(samples, pooled), tp.uplink.prior(samples, pooled + 0j))
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (2, 6, 2, 6)], ids=["adaptive", "subband"])
+def test_the_compiler_leaves_a_prober_alone(shape):
+    kind = tp.SubbandProber if len(shape) == 4 else tp.AdaptiveProber
+    prober, graphs = kind(CODEBOOK, torch.eye(12).view(shape), doppler=0.02), []
+
+    @torch.compile(backend=lambda graph, _: graphs.append(graph) or graph)
+    def step(pmi):
+        return prober.probe(), prober.update(pmi), prober.predict()
+
+    step(torch.zeros(2, dtype=torch.long))
+    assert prober.rounds.all() and not graphs

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.modes import full_precision
+from .._core.modes import eager, full_precision
 from .._core.ranks import Codebooks
 from .._estimators.posterior import PosteriorEstimator, doppler_of, model_of
 from .._estimators.reports import check_reports
@@ -90,6 +90,7 @@ class AdaptiveProber(Prober):
         target = math.inf if self.target_confidence is None else self.target_confidence
         return self._state["confidence"] < target
 
+    @eager
     def update(
         self,
         pmi: Tensor | Feedback,
@@ -117,6 +118,7 @@ class AdaptiveProber(Prober):
         self._state = self._shaped(state, users)  # only now: a refused reply changes nothing
         return self._result(fields)
 
+    @eager
     def predict(self, intervals: float = 1) -> PosteriorEstimate:
         """The estimate that many report intervals after the last update. It changes nothing."""
         check_intervals(intervals)

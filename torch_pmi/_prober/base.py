@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.modes import full_precision
+from .._core.modes import eager, full_precision
 from .._feedback import Feedback
 
 State = dict[str, Tensor]
@@ -34,6 +34,7 @@ class Prober(ABC):
         """``(...)``: how many reports each user's estimate rests on."""
         return self._state["reports"].clone()
 
+    @eager  # a prober branches on values and keeps a state
     @torch.no_grad()
     def probe(self) -> Tensor:
         """The next probe, with orthonormal columns; the same until an update."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.modes import full_precision
+from .._core.modes import eager, full_precision
 from .._estimators.results import PosteriorEstimate
 from .._feedback import Feedback
 from .._posterior import subband_tracking
@@ -100,6 +100,7 @@ class SubbandProber(Prober):
         track = subband_tracking.begin(kept, columns or 1, moving)
         self._state = self._shaped(kept._asdict() | track._asdict(), users)
 
+    @eager
     @torch.no_grad()
     def update(
         self, pmi: Tensor | Feedback, *, mask: Tensor | None = None, probe: Tensor | None = None
@@ -123,6 +124,7 @@ class SubbandProber(Prober):
         self._state = self._shaped(state | SubbandTrack(*_joined(tracks))._asdict(), users)
         return self._estimate(None)
 
+    @eager
     @torch.no_grad()
     def predict(self, intervals: float = 1) -> PosteriorEstimate:
         """The estimate that many report intervals after the last update. Changes nothing."""
