@@ -20,9 +20,8 @@ prober = tp.AdaptiveProber(
     codebook, channels.covariance, target_confidence=args.target, snr_db=20, generator=generator
 )
 
-for _ in tqdm(range(20), "rounds"):
-    reply = user(channels.h, prober.probe().unsqueeze(-3), generator)  # a single round
-    result = prober.update(reply.pmi[..., 0], mask=reply.mask[..., 0])
+for _ in tqdm(range(20), "rounds", disable=None):
+    result = prober.update(user.reply(channels.h, prober.probe(), generator))  # PMI and CQI
     if not prober.active.any():
         break
 

@@ -30,7 +30,7 @@ def main(steps=1000):
     before = downlink_precision()
     optimizer = torch.optim.Adam(layer.parameters(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in trange(steps, desc="codebook"):
+    for _ in trange(steps, desc="codebook", disable=None):
         h = samples[torch.randint(len(samples), (256,), generator=generator)]
         estimate = estimator(probe, sampler(layer(h, probe))).channel
         optimizer.zero_grad()

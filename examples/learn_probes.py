@@ -17,7 +17,7 @@ def train(learned, samples, steps, generator):
     estimator = tp.MLEstimator(CODEBOOK, unroll=10)
     optimizer = torch.optim.Adam(learned.parameters(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in trange(steps, desc="probes", leave=False):
+    for _ in trange(steps, desc="probes", leave=False, disable=None):
         h, probes = samples[torch.randint(len(samples), (64,), generator=generator)], learned()
         logits = layer(h, probes)
         pmi = sampler.sample(logits.expand(DRAWS, *logits.shape), generator)

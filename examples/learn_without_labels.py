@@ -55,7 +55,7 @@ def main(steps=1500, users=50):
     network = Network(codebook)
     optimizer = torch.optim.AdamW(network.parameters(), 3e-3, weight_decay=0.1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in trange(steps, desc="network"):
+    for _ in trange(steps, desc="network", disable=None):
         entries = torch.randint(len(logged_pmi), (256, 1)), torch.randperm(LOGGED)
         probes, pmi = logged_probes[entries], logged_pmi[entries]
         estimate = network(probes[:, :ROUNDS], pmi[:, :ROUNDS])

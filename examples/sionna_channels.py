@@ -45,7 +45,7 @@ def main(steps=150, users=200):
 
     before = precision(estimator, downlink).item()
     optimizer = torch.optim.Adam(learned.parameters(), 0.02)
-    for _ in trange(steps, desc="probes"):
+    for _ in trange(steps, desc="probes", disable=None):
         subcarrier = torch.randint(uplink.shape[1], (1,), generator=generator)
         optimizer.zero_grad()
         (-precision(unrolled, uplink[:, subcarrier])).backward()  # pathwise: the PMI stays fixed

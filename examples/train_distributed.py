@@ -32,7 +32,7 @@ def train(layer, path, epochs, batch, leader):
     seed = torch.Generator().manual_seed(0)
     stream = tp.ChannelStream(tp.ChannelDataset(path, "H_ul"), shuffle=True, generator=seed)
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
-    for epoch in trange(epochs, desc="epochs", disable=not leader):
+    for epoch in trange(epochs, desc="epochs", disable=None if leader else True):
         stream.set_epoch(epoch)
         # One process may have a batch more than another; join keeps it from waiting for ever.
         with model.join() if dist.is_initialized() else nullcontext():

@@ -173,3 +173,22 @@ def test_one_report_on_an_orthogonal_codebook_has_the_closed_form(ports):
     result = tp.PosteriorEstimator(eye)(eye[None], torch.tensor([1]))
     assert result.channel[1].abs() > 0.999
     assert abs(result.confidence - (1 / torch.arange(1, ports + 1)).mean()) < 0.04
+
+
+@pytest.mark.parametrize(("rank", "wrong_reports"), [(2, 0), (1, 0.1)])
+def test_more_layers_than_columns_and_wrong_reports_are_not_overrated(
+    generator, rank, wrong_reports
+):
+    codebook, h = tp.codebooks.type1(2, 1, rank), randn(generator, 100, 8, 1, dtype=torch.cfloat)
+    options = {"columns": 1, "wrong_reports": wrong_reports}
+    user, probes = (
+        tp.FeedbackSimulator(codebook, **options),
+        tp.probing.haar(10, 8, 4, generator=generator),
+    )
+    prober = tp.AdaptiveProber(codebook, torch.eye(8), generator=generator, **options)
+    for _ in range(10):
+        looped = prober.update(user.reply(h, prober.probe(), generator).pmi)
+    batch = tp.PosteriorEstimator(codebook, **options)(probes, user(h, probes, generator).pmi)
+    for result in (batch, looped):
+        reached = tp.metrics.captured_energy(result.beams, h).mean()
+        assert reached > 0.8 and abs(result.confidence.mean() - reached) < 0.05

@@ -39,6 +39,11 @@ def test_learn_probes():
     assert result["learned"] > result["random"] + 0.01
 
 
+def test_learn_through_posterior():
+    result = main_of("examples/learn_through_posterior.py")(steps=25, batch=16)
+    assert result["learned"] > result["isotropic"] + 0.03
+
+
 def test_learn_without_labels():
     result = main_of("examples/learn_without_labels.py")(steps=120, users=8)
     assert min(result["network"], result["MLE"]) > result["spectral"] + 0.01

@@ -224,10 +224,11 @@ def _misfit(
 def model_of(estimator: PosteriorEstimator, probes: Tensor) -> Model:
     """The estimator's settings as the belief's functions take them, for probes (..., d, p)."""
     table, asked = estimator.gain_table(probes), estimator.columns or 1
+    # With fewer columns than layers, a belief would commit to one mix of the reported layers.
     return Model(
         precoders=estimator.precoders(probes),
         table=table,
-        columns=min(asked, max(_MOST_COLUMNS, table.rank), probes.shape[-2]),
+        columns=min(max(min(asked, _MOST_COLUMNS), table.rank), probes.shape[-2]),
         result_columns=asked,
         noise=0 if estimator.snr_db is None else 10 ** (-estimator.snr_db / 10),
         wrong_reports=estimator.wrong_reports,

@@ -113,3 +113,9 @@ def repeat_blocks(matrix: Tensor, count: int) -> Tensor:
 def power(belief: Belief) -> Tensor:
     """The expected squared norm of the state, as (..., 1, 1)."""
     return trace(belief.covariance) + belief.mean.square().sum(-2, keepdim=True)
+
+
+def noise_share(received: Belief, noise: Tensor | float) -> Tensor:
+    """(...): how much of the variance of y is noise, given the noise's variance in each entry."""
+    variance = received.covariance.diagonal(dim1=-2, dim2=-1).mean(-1)
+    return noise / variance.clamp_min(1e-20)

@@ -10,10 +10,10 @@ from .belief import (
     identity,
     kalman_step,
     multiply,
+    noise_share,
     power,
     real_matrix,
     repeat_blocks,
-    trace,
     widen,
 )
 from .model import Model, Rounds
@@ -22,7 +22,7 @@ from .phase import coherence, decohere
 _STEPS = 4
 _RIVALS = 48  # more walls overlap, and make the belief too sure
 # 2 is exact for a Gaussian belief. In noise the belief's own phase is in doubt too.
-_PHASE_DOUBT, _PHASE_DOUBT_IN_NOISE = 2.0, 5.0
+_PHASE_DOUBT, _PHASE_DOUBT_IN_NOISE = 2.0, 4.5
 
 
 class Innovation(NamedTuple):
@@ -49,8 +49,8 @@ def condition(
     if model.noise:
         noise = model.noise * power(belief.head(size)) / size * identity(expected.covariance)
         expected = Belief(expected.mean, expected.covariance + noise)
-        share = (trace(noise) / trace(expected.covariance))[:, 0, 0]
-        doubt = _PHASE_DOUBT + share * (_PHASE_DOUBT_IN_NOISE - _PHASE_DOUBT)
+        noisy = noise_share(expected, noise[:, 0, 0])
+        doubt = _PHASE_DOUBT + noisy * (_PHASE_DOUBT_IN_NOISE - _PHASE_DOUBT)
 
     sites, received = None, expected
     for remaining in reversed(range(model.steps(_STEPS))):
@@ -59,6 +59,8 @@ def condition(
         factor = walls.as_factor(sites, flat, received.mean)
         if remaining:
             received = multiply(expected, factor)
+    if model.noise:
+        factor = walls.scale_free(factor, expected, noisy)
     shift, information = widen(factor, expected.covariance)
     pull = shift - information @ expected.mean
     if model.wrong_reports:  # the moments of a mixture: the update, or none

@@ -16,13 +16,15 @@ from .belief import (
     identity,
     invert,
     multiply,
+    noise_share,
     real_matrix,
     repeat_blocks,
     trace,
     widen,
 )
+from .calibration import calibrate
 from .model import Model, Report, Rounds
-from .phase import anchor, coherence, decohere
+from .phase import anchor
 from .start import spectral_start
 
 _STEPS = 5
@@ -31,11 +33,7 @@ _RIVALS_IN_ALL = 320  # with few rounds nothing else rules out the far rivals, s
 # An adaptive probe makes sense only near the estimate that chose it, so the rounds join in their
 # order: the first few, and then a quarter more in each step. A broad prior needs more at first.
 _FIRST_ROUNDS, _FIRST_ROUNDS_PER_DIMENSION, _GROWTH = 8, 0.65, 1.25
-_DEFLATION = 0.14  # for each layer; more lowers the confidence, but costs precision
 _CQI_STEP = 2  # by then the PMIs have set the belief's scale
-_CQI_SCALE = 0.93  # EP overrates the winners' amplitudes; at 1 the confidence runs high
-# Above 2, since the other rounds' phases are in doubt too, and more so in noise.
-_PHASE_DOUBT, _PHASE_DOUBT_IN_NOISE = 4.4, 5.9
 
 
 def posterior(prior: Tensor, rounds: Rounds, model: Model) -> tuple[Belief, Tensor]:
@@ -102,7 +100,8 @@ def _propagate(
     noises = noise * identity(received.covariance)
     # A round's cavity is what the other rounds say about its noisy signal.
     received = cavity = Belief(received.mean, received.covariance + noises)
-    sites, cqi_scale, credence = None, None, torch.ones_like(joining)
+    sites, credence = None, torch.ones_like(joining)
+    cqi_scale, used_scale = torch.zeros_like(joining[:, :1]), None
     for step in range(steps):
         if model.wrong_reports:
             earlier = credence
@@ -112,10 +111,14 @@ def _propagate(
         flat = walls.linearize(received, report)
         if step == _CQI_STEP and report.cqi is not None:
             cqi_scale = _cqi_scale(flat.margins[..., 0], report.cqi[..., 0], weights.amax(-1))
-        sites = walls.refit(sites, flat, report._replace(weights=weights), cqi_scale)
+            given = (report.cqi[..., 0] * report.weights.amax(-1) > 0).sum(1, keepdim=True)
+            used_scale = cqi_scale * (given > 1)  # a lone CQI only sets the scale
+        sites = walls.refit(sites, flat, report._replace(weights=weights), used_scale)
         factor = walls.as_factor(sites, flat, received.mean)
         if step == steps - 1 and columns == 1:
             factor = walls.with_curvature(factor, sites, flat, received.mean, report)
+        if noise and step == steps - 1:
+            factor = walls.scale_free(factor, cavity, noise_share(cavity, noise))
         clean = widen(factor, noises) if noise else factor
 
         held, (shifts, precision) = anchor(belief.mean, columns), _lift(clean, rows, columns)
@@ -128,33 +131,14 @@ def _propagate(
         if noise and step < steps - 1:
             received = multiply(cavity, factor)
 
-    share = (trace(noises) / trace(cavity.covariance).clamp_min(1e-20))[..., 0, 0]
-    doubt = _PHASE_DOUBT + share * (_PHASE_DOUBT_IN_NOISE - _PHASE_DOUBT)
-    kept = coherence(cavity, flat.normals[..., 0, :, None], flat.margins[..., 0], doubt)
-    parts = belief.covariance @ shifts
-    own = ((belief.mean * parts).sum(1) / belief.mean.square().sum(1)).clamp(0, 1)
-    # The mean's phase is the reference, so a round is in phase with its own share of it.
-    kept = kept + own * (1 - kept)
-    belief = decohere(belief, parts, kept)
-    if columns > 1:
-        belief = _deflate(belief, min(model.table.rank, 2))
-    return belief, torch.zeros_like(kept[:, 0]) if cqi_scale is None else cqi_scale[:, 0]
-
-
-def _deflate(belief: Belief, layers: int) -> Belief:
-    """Shorten the mean of a matrix channel, which EP overrates.
-
-    A PMI ignores scale, so the power of z must stay that of its prior.
-    """
-    mean, covariance = belief
-    room = (mean.shape[-2] - trace(covariance)) / mean.square().sum(-2, keepdim=True)
-    return Belief(mean * room.clamp(0.2, 1) ** (_DEFLATION * layers), covariance)
+    belief = calibrate(belief, shifts, cavity, flat, noise, model)
+    return belief, cqi_scale[:, 0]
 
 
 def _cqi_scale(fitted: Tensor, reported: Tensor, weights: Tensor) -> Tensor:
     """The ratio (B, 1) of fitted to reported amplitudes. A PMI ignores scale, so any would do."""
     fitted, reported = ((x * weights * (reported > 0)).sum(-1, True) for x in (fitted, reported))
-    return _CQI_SCALE * fitted / reported.where(reported > 0, 1)
+    return fitted / reported.where(reported > 0, 1)
 
 
 def _project(belief: Belief, rows: Tensor, columns: int) -> Belief:

@@ -52,7 +52,7 @@ class Model:
     precoders: Tensor | None  # (N, p, largest rank); None if the probes are measurement vectors
     table: GainTable
     columns: int  # that the belief holds
-    result_columns: int  # that the user has; any beyond the belief's are zero
+    result_columns: int  # that the user has; the belief may hold fewer or more
     noise: float  # power per port, over the channel's mean power per antenna
     wrong_reports: float
     cqi_error_db: float

@@ -20,17 +20,18 @@ def second_moment(belief: Belief, columns: int) -> Tensor:
 
 def summarize(belief: Belief, model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The channel (B, d, columns), the beams (B, d, streams), their confidence, and the moment."""
-    columns, streams = model.columns, min(model.columns, model.table.rank)
-    moment = second_moment(belief, columns)
+    columns, shown = model.columns, min(model.columns, model.result_columns)
+    moment, streams = second_moment(belief, columns), min(shown, model.table.rank)
     if model.result_columns == 1:
-        beam = dominant_vector(moment)
-        return beam, beam, (beam.mH @ moment @ beam)[:, 0, 0].real.clamp_max(1), moment
-    values, vectors = top_eigenpairs(moment, columns)
-    confidence = values[:, :streams].sum(-1)
+        channel = beams = dominant_vector(moment)
+        confidence = (beams.mH @ moment @ beams)[:, 0, 0].real
+    else:
+        values, vectors = top_eigenpairs(moment, shown)
+        channel = principal_factor(values, vectors, model.result_columns)
+        beams, confidence = vectors[..., :streams], values[:, :streams].sum(-1)
     if streams < columns:
         confidence = confidence / _best_share(belief, columns, streams)
-    channel = principal_factor(values, vectors, model.result_columns)
-    return channel, vectors[..., :streams], confidence.clamp_max(1), moment
+    return channel, beams, confidence.clamp_max(1), moment
 
 
 def _best_share(belief: Belief, columns: int, streams: int) -> Tensor:

@@ -8,28 +8,23 @@ import torch
 from torch import Tensor
 
 from .._core.modes import is_concrete
-from . import ageing, joint
+from . import ageing, joint, speed
 from .belief import Belief, identity, power, real_matrix, repeat_blocks, trace
-from .conditioning import Innovation, condition
+from .conditioning import condition
 from .model import Model, Rounds
 from .phase import realign
 from .prior import stationary
 
 # After this many reports, a still user's are refitted together. The first reports were read under
 # a broad belief, and a wrong one shows only in the light of later ones.
-_REFITS = (1, 4, 8)
+_REFITS, _WARY_REFITS = (1, 4, 8), (1, 4, 5, 6, 7, 8, 9, 10)  # the latter with wrong reports
+_KEPT = _WARY_REFITS[-1]
 _UNSURE = 0.12  # below this share of error in the belief's power, the last refit gains nothing
 _SCALE_RATE = 0.05  # how fast the belief's power, which no PMI can see, returns to the prior's
-_DRIFT_MEMORY = 0.5  # longer finds a slow lag sooner, but mistakes an overshoot for one
-# Each report moves the logarithm of the pace by this rate times its lag score. More learns a wrong
-# speed sooner, and jitters around a right one.
-_PACE_RATE = 0.07
-_PACE_RETURN = 0.96  # what each report leaves of that logarithm: the stated speed still counts
-_PACE_BIAS = 0.08  # too high a pace shows only faintly, so the pace sinks unless it is pushed
 
 
 class Track(NamedTuple):
-    """All that is kept about B users. The state has n entries. K is 8, or 0 if they move."""
+    """All that is kept about B users. The state has n entries. K is 10, or 0 if they move."""
 
     prior: Tensor  # (B, d, d), of unit trace
     mean: Tensor  # (B, n, 1)
@@ -54,7 +49,7 @@ class Track(NamedTuple):
 def begin(prior: Tensor, ports: int, columns: int, moving: bool) -> Track:
     """The track of users who have not reported yet."""
     mean, covariance = stationary(prior, columns * (2 if moving else 1))
-    users, kept, zeros = len(prior), 0 if moving else _REFITS[-1], mean[:, 0, 0]
+    users, kept, zeros = len(prior), 0 if moving else _KEPT, mean[:, 0, 0]
     return Track(
         prior,
         mean,
@@ -74,11 +69,16 @@ def advance(track: Track, latest: Rounds, doppler: Tensor | None, model: Model) 
     if doppler is not None:
         track = _age(track, doppler, model.columns)
     reports = track.reports + latest.heard
-    track, refits = track._replace(reports=reports), _REFITS[:1] if track.moving else _REFITS
+    track, refits = (
+        track._replace(reports=reports),
+        _WARY_REFITS if model.wrong_reports else _REFITS,
+    )
+    if is_concrete(reports) and (reports > refits[-1]).all():
+        return _for_users(latest.heard, partial(_filter, model=model), track, latest)
     if not track.moving:
         track = _for_users(latest.heard & (reports <= refits[-1]), _remember, track, latest)
     pending = latest.heard
-    for count in refits:
+    for count in refits[:1] if track.moving else refits:
         due = latest.heard & (reports == count)
         if count == _REFITS[-1] and not model.wrong_reports:
             due = due & (trace(track.covariance) > _UNSURE * power(track.belief))[:, 0, 0]
@@ -111,12 +111,12 @@ def _age(track: Track, doppler: Tensor, columns: int) -> Track:
         mean=belief.mean * scale,
         covariance=belief.covariance * scale.square(),
         cqi_scale=track.cqi_scale * scale[:, 0, 0],
-        drift=_DRIFT_MEMORY * ageing.advance(step, track.drift),
+        drift=speed.DRIFT_MEMORY * ageing.advance(step, track.drift),
     )
 
 
 def _remember(track: Track, latest: Rounds) -> Track:
-    slot = torch.arange(1, _REFITS[-1] + 1, device=track.reports.device) == track.reports[:, None]
+    slot = torch.arange(1, _KEPT + 1, device=track.reports.device) == track.reports[:, None]
     probes = latest.probes.unsqueeze(1).where(slot[..., None, None], track.first_probes)
     pmi = latest.pmi.unsqueeze(1).where(slot, track.first_pmi)
     track = track._replace(first_probes=probes, first_pmi=pmi)
@@ -147,23 +147,8 @@ def _filter(track: Track, latest: Rounds, model: Model) -> Track:
     after = track._replace(mean=mean, covariance=covariance, cqi_scale=cqi_scale)
     if not track.moving:
         return after
-    pace = (
-        track.pace**_PACE_RETURN * (_PACE_RATE * (lag_score(track, innovation) - _PACE_BIAS)).exp()
-    )
-    return after._replace(pace=pace.clamp(0.25, 8), drift=track.drift + mean - track.mean)
-
-
-def lag_score(track: Track, innovation: Innovation) -> Tensor:
-    """How far a report pulls the way that the last ones did, in standard deviations.
-
-    The innovations of a right model are white. A filter that lags keeps being pulled one way.
-    """
-    size = innovation.rows.shape[-1]
-    mean, drift = track.mean[:, :size], track.drift[:, :size]
-    along = (mean * drift).sum(1, keepdim=True) / mean.square().sum(1, keepdim=True)
-    drift = innovation.rows @ (drift - along * mean)  # a change of scale is no movement
-    variance = (drift * (innovation.information @ drift)).sum((1, 2)).clamp_min(1e-12)
-    return ((drift * innovation.pull).sum((1, 2)) * variance.rsqrt()).clamp(-3, 3)
+    pace = speed.adapt(track.pace, track.mean, track.drift, innovation)
+    return after._replace(pace=pace, drift=track.drift + mean - track.mean)
 
 
 def _real_prior(track: Track, columns: int) -> Tensor:

@@ -12,7 +12,16 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex, as_real
-from .belief import Belief, Factor, complex_covariance, real_matrix, repeat_blocks
+from .belief import (
+    Belief,
+    Factor,
+    complex_covariance,
+    identity,
+    multiply,
+    power,
+    real_matrix,
+    repeat_blocks,
+)
 from .model import Report, fold, unfold
 
 # Neighbouring walls overlap, so full steps would overshoot. Smaller ones converge more slowly.
@@ -130,13 +139,26 @@ def with_curvature(
     """Add what flat walls miss: a rival whose amplitude has no mean is held in from all sides."""
     lifted, ports = report.contest.lifted, report.words.shape[-1]
     weights = sites.force(walls.margins).clamp_min(0) * walls.curvature
-    overlap = max(weights.shape[-1] / ports, 1) ** 0.7  # of more rivals than there are dimensions
+    overlap = max(weights.shape[-1] / ports, 1) ** 0.6  # of more rivals than there are dimensions
     weights = weights.new_zeros(*weights.shape[:-1], len(lifted)).scatter(
         -1, report.indices, weights
     )
     ring = real_matrix(unfold(weights @ lifted * (_CURVATURE / overlap)))
     precision = repeat_blocks(ring, mean.shape[-2] // (2 * ports))
     return Factor(factor.shift + precision @ mean, factor.precision + precision)
+
+
+def scale_free(factor: Factor, before: Belief, weight: Tensor) -> Factor:
+    """Take from a factor the share ``weight`` (...) of the outward push that it has by error.
+
+    A PMI ignores the scale of y, so the true log-likelihood has ``y · gradient = 0`` everywhere.
+    In noise, the pushes of many reports would add up to a signal that is not there.
+    """
+    after = multiply(before, factor)
+    push = after.mean.mT @ (factor.shift - factor.precision @ after.mean)
+    push = push - (factor.precision * after.covariance).sum((-2, -1), keepdim=True)
+    inward = weight[..., None, None] * push.clamp_min(0) / power(after)
+    return Factor(factor.shift, factor.precision + inward * identity(factor.precision))
 
 
 def truncated_moments(z: Tensor) -> tuple[Tensor, Tensor]:
