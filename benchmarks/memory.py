@@ -48,7 +48,7 @@ def measure(size, work):
         estimator = {
             "spectral": tp.SpectralEstimator(codebook, columns=columns),
             "mle": tp.MLEstimator(codebook, columns=columns),
-            # Short chains save time here; the batches are sized to the number of samples.
+            # Few steps save time here; the memory does not depend on them.
             "posterior": tp.PosteriorEstimator(codebook, columns=columns, effort=0.1),
         }[work]
         results = vars(estimator(probes, pmi)).values()

@@ -199,3 +199,12 @@ def test_a_state_for_other_users_or_from_another_prober_is_refused():
         saver = tp.AdaptiveProber(CODEBOOK, torch.eye(6).expand(*users, 6, 6), doppler=0.01)
         with pytest.raises(ValueError, match="doppler"):
             moving.load_state_dict(saver.state_dict())
+
+
+def test_what_the_prober_returns_can_enter_a_graph(users):
+    prober, weight = tp.AdaptiveProber(CODEBOOK, users[1]), torch.ones(1, requires_grad=True)
+    result = loop(prober, users[0], 2)
+    handed = [*vars(result).values(), prober.predict(1).beams, prober.probe(), prober.rounds]
+    for tensor in (*handed, prober.state_dict()["mean"]):
+        assert not tensor.requires_grad
+        (weight * tensor).abs().sum().backward()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -125,7 +125,8 @@ class AdaptiveProber(Prober):
         with self._computing(self._state["uplink"]):
             model, cycles = self._model, self._cycles(self._users, intervals)
             belief = tracking.forecast(_track(self._flat()), cycles, model.columns)
-            return self._result(summarize(belief, model))
+            fields = summarize(belief, model)
+        return self._result(fields)
 
     def _choose_probe(self) -> Tensor:
         state, model = self._flat(), self._model
@@ -198,8 +199,10 @@ class AdaptiveProber(Prober):
     @contextmanager
     def _computing(self, like: Tensor) -> Iterator[None]:
         """Without autocast, and without gradients unless ``differentiable`` asks for them."""
-        gradients = self._estimator.differentiable and torch.is_grad_enabled()
-        with torch.set_grad_enabled(gradients), full_precision(like):
+        # Inference mode saves a third of one user's update. What leaves the prober is cloned
+        # outside it, so callers get ordinary tensors.
+        mode = nullcontext() if self._estimator.differentiable else torch.inference_mode()
+        with mode, full_precision(like):
             yield
 
     @torch.no_grad()
