@@ -18,10 +18,10 @@ CODEBOOKS = [tp.codebooks.type1(2, 2, rank) for rank in (1, 2)]
 
 
 class Cell:
-    """The first snapshot of each user on the outer subbands, with the probes that it is sent."""
+    """The first snapshot and subcarrier of each user, with the probes that it is sent."""
 
     def __init__(self, path, rounds):
-        down = tp.ChannelDataset(path, "H_dl", snapshots=0, subcarriers=[0, -1], rx=[0, 1])
+        down = tp.ChannelDataset(path, "H_dl", snapshots=0, subcarriers=0, rx=[0, 1])
         self.h = down[:][:, 0].conj().mT
         samples = tp.ChannelDataset(path, "H_ul")[:].conj().flatten(1, 3)
         self.covariance = tp.uplink.prior(samples).unsqueeze(1)
@@ -86,7 +86,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--channels", default=tp.io.bundled_path(), help="with H_dl and H_ul")
     parser.add_argument("--rounds", type=int, default=20)
-    parser.add_argument("--snr-db", type=float, nargs="+", default=[0, 10, 20])
+    parser.add_argument("--snr-db", type=float, nargs="+", default=[-5, 0, 10, 20])
     args = parser.parse_args()
     cell = Cell(args.channels, args.rounds)
     for snr_db in args.snr_db:

@@ -1,7 +1,7 @@
 """How often does the misfit alarm, on good logs and on faulty ones, after how many reports?
 
     python benchmarks/misfit.py
-    python benchmarks/misfit.py --rounds 256 --faultless     long logs of users who stand
+    python benchmarks/misfit.py --rounds 200 --faultless     long logs of users who stand
 
 Users answer with Type-I (2, 2) on the outer subbands. One who stands keeps the first snapshot.
 """
@@ -68,7 +68,7 @@ def alarms(estimator, covariance, log, rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--channels", default=tp.io.bundled_path("uma_walk"))
-    parser.add_argument("--rounds", type=int, nargs="+", default=[5, 10, 20, 40])
+    parser.add_argument("--rounds", type=int, nargs="+", default=[10, 20, 40])
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--faultless", action="store_true", help="only good logs of still users")
     args = parser.parse_args()
