@@ -37,8 +37,8 @@ class Cell:
         result = tp.MLEstimator(CODEBOOKS, columns=2)(self.probes, pmi, basis=basis, **inputs)
         return tp.metrics.captured_energy(result.beams, self.h).flatten()
 
-    def posterior(self, pmi, table=None, **inputs):
-        estimator = tp.PosteriorEstimator(CODEBOOKS, columns=2, cqi_table=table)
+    def posterior(self, pmi, table=None, rule="capacity", **inputs):
+        estimator = tp.PosteriorEstimator(CODEBOOKS, columns=2, cqi_table=table, rule=rule)
         result = estimator(self.probes, pmi, covariance=self.covariance, **inputs)
         return tp.metrics.captured_energy(result.beams, self.h).flatten()
 
@@ -55,9 +55,13 @@ def capacity(cell, snr_db):
     sent = cell.reports(snr_db)
     one, two = (tp.FeedbackSimulator(c, columns=2)(cell.h, cell.probes).pmi for c in CODEBOOKS)
     rules = {"by gain": one.where(sent.ri == 1, two), "by capacity": sent.pmi}
-    for method in (cell.mle, cell.posterior):
-        scores = {name: method(pmi, ri=sent.ri) for name, pmi in rules.items()}
-        show(method.__name__, sent, snr_db, scores)
+    show("mle", sent, snr_db, {name: cell.mle(pmi, ri=sent.ri) for name, pmi in rules.items()})
+    scores = {
+        f"{name}, rule={rule}": cell.posterior(pmi, rule=rule, ri=sent.ri)
+        for rule in ("gain", "capacity")
+        for name, pmi in rules.items()
+    }
+    show("posterior", sent, snr_db, scores)
 
 
 def cqi(cell, snr_db):

@@ -33,6 +33,7 @@ def simulate(h, prior, design, rounds, uplink=True, handset=False, walks=False, 
     user.snr_db = options.get("snr_db")
     if handset:
         codebooks, user = CODEBOOKS, tp.Handset(CODEBOOKS, snr_db=5, columns=2)
+        options["rule"] = "capacity"
     options["columns"] = user.columns
     covariance = prior if uplink else torch.eye(antennas).to(prior).expand_as(prior)
     prober = tp.AdaptiveProber(codebooks, covariance, generator=generator, **options)

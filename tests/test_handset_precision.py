@@ -1,9 +1,12 @@
 """What the posterior makes of a handset's reports: mixed ranks, a coarse CQI, PMI by capacity."""
 
+import logging
+
 import pytest
 import torch
 
 import torch_pmi as tp
+from torch_pmi._posterior import capacity
 
 CODEBOOKS = [tp.codebooks.type1(2, 1, rank) for rank in (1, 2)]
 
@@ -15,7 +18,7 @@ def cell(generator):
 
 
 def captured(cell, sent, mask=None, cqi=None, **options):
-    estimator = tp.PosteriorEstimator(CODEBOOKS, columns=2, **options)
+    estimator = tp.PosteriorEstimator(CODEBOOKS, columns=2, **{"rule": "capacity", **options})
     result = estimator(cell[1], sent.pmi, ri=sent.ri, mask=mask, cqi=cqi)
     return tp.metrics.captured_energy(result.beams, cell[0]).mean()
 
@@ -33,3 +36,44 @@ def test_a_coarse_cqi_does_not_lower_the_precision(cell, snr_db):
         if table == 1:
             without = captured(cell, sent)
         assert captured(cell, sent, cqi=sent.cqi, cqi_table=table) > without - 0.003
+
+
+def reports_of_rank_2(cell, rule):
+    """The handset's reports at high SNR, with the PMI that ``rule`` picks at rank 2."""
+    sent = tp.Handset(CODEBOOKS, snr_db=20, columns=2)(*cell)
+    by_gain = tp.FeedbackSimulator(CODEBOOKS[1], columns=2)(*cell).pmi.where(sent.ri == 2, sent.pmi)
+    return tp.HandsetFeedback(by_gain, sent.cqi, sent.mask, sent.ri) if rule == "gain" else sent
+
+
+def test_the_capacity_rule_wins_back_what_a_handset_costs(cell):
+    sent = reports_of_rank_2(cell, "capacity")
+    assert captured(cell, sent) > captured(cell, sent, rule="gain") + 0.04
+    assert (
+        captured(cell, sent) > captured(cell, reports_of_rank_2(cell, "gain"), rule="gain") - 0.02
+    )
+
+
+def test_effective_gains_are_those_of_the_capacity(generator):
+    heard = torch.randn(5, 3, 4, dtype=torch.float64, generator=generator)
+    words = torch.ones(5, 3, 8)
+    heard[:, 2] = words[:, 2] = 0  # rank 2, padded to 3
+    gains = heard.square().sum((1, 2))
+    found, slopes = capacity.effective_gains(heard, gains, 0 * gains, words)
+    signal, noise = torch.view_as_complex(heard.requires_grad_().view(5, 3, 2, 2)), gains[0] / 12
+    determinant = torch.linalg.det(torch.eye(2) + signal.mH @ signal / noise).real
+    expected = 2 * noise * (determinant.sqrt() - 1)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(2 * slopes, torch.autograd.grad(expected.sum(), heard)[0])
+
+
+@pytest.mark.filterwarnings("ignore:the reports of 1 of")
+@pytest.mark.parametrize("rule", ["gain", "capacity"])
+def test_estimate_finds_the_rule(cell, rule, tmp_path, caplog):
+    sent, lines = reports_of_rank_2(cell, rule), ["user,slot,ri,x1,x2"]
+    for user, slot in (sent.ri[:16] == 2).nonzero().tolist():
+        x1, x2 = tp.codebooks.type1_pack(sent.pmi[user, slot], n1=2, n2=1, rank=2)
+        lines.append(f"{user},{slot},2,{x1},{x2}")
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    with caplog.at_level(logging.INFO, "torch_pmi"):
+        tp.estimate(tmp_path / "log.csv", cell[1][:16], panel=(2, 1))
+    assert f"PMI by {rule}" in caplog.text

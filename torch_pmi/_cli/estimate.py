@@ -8,7 +8,7 @@ from ..io import bundled_path
 
 # The flags that are arguments of `estimate`, or of its uplink's dataset, under the same name.
 _OPTIONS = (
-    *("panel", "uplink", "output", "mode", "rx", "snr_db", "wrong_reports", "latest"),
+    *("panel", "uplink", "output", "mode", "rx", "rule", "snr_db", "wrong_reports", "latest"),
     *("speed_kmh", "interval_ms", "frequency_ghz"),
     *("variable", "axes", "band", "bandwidth", "carriers", "links"),
 )
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--rx", type=int, metavar="N", help="the users' antennas (default: the largest rank)")
     add("--cqi-table", type=int, default=1, choices=(1, 2, 3, 4), help="(default: 1)")
+    add("--rule", choices=("capacity", "gain"), help="that picks the PMI (default: by fit)")
     add("--no-cqi", action="store_true", help="leave the CQI out")
     add(
         "--snr-db",

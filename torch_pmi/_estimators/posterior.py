@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -46,6 +46,8 @@ class PosteriorEstimator(CodebookModule):
         cqi_error_db: the standard deviation of the CQI's error; for a quantiser, a third of its
             step. The default suits an ideal CQI.
         cqi_table: read ``cqi`` as indices into this table of the standard, from 1 to 4.
+        rule: how the user picks the PMI: by ``"gain"``, or by ``"capacity"`` like a
+            :class:`Handset`. At rank 1 they are the same.
         progress: show a bar over large batches.
 
     Shape:
@@ -79,6 +81,7 @@ class PosteriorEstimator(CodebookModule):
         wrong_reports: float = 0.0,
         cqi_error_db: float = 0.3,
         cqi_table: int | None = None,
+        rule: Literal["gain", "capacity"] = "gain",
         columns: int | None = None,
         allowed: Restrictions = None,
         progress: bool = False,
@@ -94,6 +97,7 @@ class PosteriorEstimator(CodebookModule):
         checks.positive("cqi_error_db", cqi_error_db)
         if cqi_table is not None:
             checks.count("cqi_table", cqi_table, most=4)
+        checks.choice("rule", rule, ("gain", "capacity"))
         checks.snr(snr_db)
         if isinstance(doppler, Tensor):
             self._hold("doppler", doppler)
@@ -101,7 +105,7 @@ class PosteriorEstimator(CodebookModule):
             self.doppler = float(doppler)
         self.differentiable, self.effort, self.shrinkage = differentiable, effort, shrinkage
         self.snr_db, self.wrong_reports, self.progress = snr_db, wrong_reports, progress
-        self.cqi_error_db, self.cqi_table = cqi_error_db, cqi_table
+        self.cqi_error_db, self.cqi_table, self.rule = cqi_error_db, cqi_table, rule
 
     def forward(
         self,
@@ -203,7 +207,8 @@ class PosteriorEstimator(CodebookModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, default in (("doppler", 0.0), ("differentiable", False), ("cqi_table", None)):
+        defaults = {"doppler": 0.0, "differentiable": False, "cqi_table": None, "rule": "gain"}
+        for name, default in defaults.items():
             if not hasattr(self, name):  # version 0.1 pickled none of these
                 setattr(self, name, default)
 
@@ -235,6 +240,7 @@ def model_of(estimator: PosteriorEstimator, probes: Tensor) -> Model:
         cqi_error_db=estimator.cqi_error_db,
         cqi_table=estimator.cqi_table,
         effort=estimator.effort,
+        by_capacity=estimator.rule == "capacity" and table.rank > 1,
     )
 
 

@@ -3,7 +3,8 @@
 import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ from .reports import Log, read_log
 from .result import LogEstimate
 
 LATEST = 256
+_TRIED_USERS = 16
+_GAIN_HANDICAP = 1.0  # in misfit over those users, as real handsets go by capacity
 _ENTRIES_AT_ONCE = 2**22  # of the probes or priors of one group of users
 
 _log = logging.getLogger("torch_pmi")
@@ -39,6 +42,7 @@ def estimate(
     one_based: bool | str | Collection[str] = False,
     rx: int | None = None,
     cqi_table: int | None = 1,
+    rule: Literal["gain", "capacity"] | None = None,
     snr_db: float | None = None,
     wrong_reports: float = 0.0,
     speed_kmh: float = 0.0,
@@ -61,6 +65,8 @@ def estimate(
         one_based: True if the log counts from 1; or those of "user", "slot" and "pmi" that do.
         rx: the users' antennas; by default the largest rank in the log.
         cqi_table: the standard's table, from 1 to 4; None leaves the CQI out.
+        rule: how the users pick among precoders of several layers. By default, capacity, unless
+            gain fits the log better.
         snr_db, wrong_reports: as for :class:`PosteriorEstimator`.
         speed_kmh, interval_ms, frequency_ghz: the users' speed, the time between slots and the
             downlink's carrier. With a speed, the beams are those of the last slot with a report.
@@ -90,12 +96,15 @@ def estimate(
         columns=rx,
         doppler=doppler,
         cqi_table=cqi_table,
+        rule=rule or "capacity",
         snr_db=snr_db,
         wrong_reports=wrong_reports,
     ).to(sent.device)
     used = _latest(reports.mask, latest, moving=doppler > 0)
-    _describe(log, reports, int(used.sum()), estimator)
     priors = None if channels is None else Priors(channels)
+    if rule is None and ranks[-1] > 1:
+        estimator.rule = _better_rule(estimator, reports, used, sent, priors)
+    _describe(log, reports, int(used.sum()), estimator)
     result = _fit(estimator, reports, used, sent, priors, progress)
     if output is not None:
         write_arrays(output, tensors(result), inputs=inputs)
@@ -163,6 +172,36 @@ def _groups(used: Tensor, probe: torch.Size, moving: bool) -> Iterator[tuple[Ten
                 yield users, (~used[users]).argsort(dim=1, stable=True)[:, :rounds]
 
 
+def _inputs(
+    log: Log, used: Tensor, probes: Tensor, priors: Priors | None, users: Tensor, slots: Tensor
+) -> dict[str, Any]:
+    """The estimator's arguments for one group, but for the CQI."""
+    cells = users.unsqueeze(1), slots
+    return {
+        "probes": probes.expand(len(used), -1, -1, -1)[cells],
+        "pmi": log.pmi[cells],
+        "ri": log.ri[cells],
+        "mask": used[cells],
+        "covariance": None if priors is None else priors[users].to(probes),
+    }
+
+
+def _better_rule(
+    estimator: PosteriorEstimator, log: Log, used: Tensor, probes: Tensor, priors: Priors | None
+) -> Literal["gain", "capacity"]:
+    """Try both rules on the users with the most reports above rank 1. A tie goes to capacity."""
+    tried, trial = torch.zeros_like(used), copy(estimator)
+    busiest = (used & (log.ri > 1)).sum(1).argsort(descending=True, stable=True)[:_TRIED_USERS]
+    tried[busiest] = used[busiest]
+    totals = {"gain": _GAIN_HANDICAP, "capacity": 0.0}
+    for users, slots in _groups(tried, probes.shape[-2:], bool(estimator.doppler)):
+        if tried[users].any():
+            inputs = _inputs(log, tried, probes, priors, users, slots)
+            for trial.rule in ("gain", "capacity"):
+                totals[trial.rule] += trial.misfit(**inputs).sum().item()
+    return "gain" if totals["gain"] < totals["capacity"] else "capacity"
+
+
 def _fit(
     estimator: PosteriorEstimator,
     log: Log,
@@ -171,16 +210,15 @@ def _fit(
     priors: Priors | None,
     progress: bool,
 ) -> LogEstimate:
-    probes, order, parts = probes.expand(len(used), -1, -1, -1), [], []
+    order, parts = [], []
     with progress_bar("estimating", len(used), progress) as bar:
-        for users, slots in _groups(used, probes.shape[2:], bool(estimator.doppler)):
-            cells = users.unsqueeze(1), slots
-            sent, pmi = probes[cells], log.pmi[cells]
-            covariance = None if priors is None else priors[users].to(probes)
-            inputs: dict[str, Any] = {"ri": log.ri[cells], "mask": used[cells]}
+        for users, slots in _groups(used, probes.shape[-2:], bool(estimator.doppler)):
+            inputs, cells = (
+                _inputs(log, used, probes, priors, users, slots),
+                (users[:, None], slots),
+            )
             cqi = None if log.cqi is None or estimator.cqi_table is None else log.cqi[cells]
-            fit = estimator(sent, pmi, covariance=covariance, cqi=cqi, **inputs)
-            misfit = estimator.misfit(sent, pmi, covariance=covariance, **inputs)
+            fit, misfit = estimator(**inputs, cqi=cqi), estimator.misfit(**inputs)
             order.append(users)
             parts.append((fit.beams.clone(), fit.confidence, misfit))
             bar.update(len(users))
@@ -197,6 +235,8 @@ def _describe(path: PathLike, log: Log, used: int, estimator: PosteriorEstimator
         facts[0] += f", of which the latest {used:,} are used"
     has_cqi = log.cqi is not None and estimator.cqi_table is not None
     facts.append(f"CQI table {estimator.cqi_table}" if has_cqi else "no CQI")
+    if log.ri.max() > 1:
+        facts.append(f"PMI by {estimator.rule}")
     if log.ignored:
         facts.append(f"ignored columns: {listing(log.ignored)}")
     _log.info("Read %s: %s", path, "; ".join(facts))

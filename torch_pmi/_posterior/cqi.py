@@ -49,7 +49,8 @@ def _from_index(index: Tensor, rank: Tensor, model: Model) -> tuple[Tensor, Tens
     row, several = index.long().clamp(1, 14) - 1, rank > 1
     closed = (index > 0) & (index < 15)
     gain = (low * high).sqrt()[row] * closed
-    gain = gain * rank * 10 ** (several * _LAYER_LOSS_DB / 10)
+    loss_db = 0 if model.by_capacity else _LAYER_LOSS_DB  # the effective gain includes it
+    gain = gain * rank * 10 ** (several * loss_db / 10)
     variance = (10 * (high / low).log10())[row].square() / 12 + several * _LAYER_ERROR_DB**2
     # Where most indices are open, the few others are the fades or peaks. They would set a wrong
     # scale, so they count for less.

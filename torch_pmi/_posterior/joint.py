@@ -109,7 +109,8 @@ def _propagate(
             sites = sites and sites.times((credence / earlier).clamp_max(1))
         weights = report.weights * (credence * (joining <= step)).unsqueeze(-1)
         flat = walls.linearize(received, report)
-        if step == _CQI_STEP and report.cqi is not None:
+        # The columns of a matrix take longer to settle, and a stale scale would hold them back.
+        if report.cqi is not None and (step == _CQI_STEP or (step > _CQI_STEP and columns > 1)):
             cqi_scale = _cqi_scale(flat.margins[..., 0], report.cqi[..., 0], weights.amax(-1))
             given = (report.cqi[..., 0] * report.weights.amax(-1) > 0).sum(1, keepdim=True)
             used_scale = cqi_scale * (given > 1)  # a lone CQI only sets the scale

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex
-from . import tracking
+from . import capacity, tracking
 from .belief import Belief, identity, power, real_matrix, repeat_blocks, trace
 from .model import Model, Report, Rounds, fold
 from .summary import second_moment
@@ -83,5 +83,9 @@ def _draw_reports(belief: Belief, probe: Tensor, report: Report, model: Model) -
     errors = root @ root.new_tensor(normal)
     received = rows @ belief.mean + torch.cat([errors, -errors], -1)
     received = as_complex(received.mT.contiguous().unflatten(-1, (model.columns, -1)))
-    gains = fold(received.mT @ received.conj()) @ report.contest.lifted.T
+    if model.by_capacity:
+        outer = capacity.equalized(received, report.words)
+    else:
+        outer = received.mT @ received.conj()
+    gains = fold(outer) @ report.contest.lifted.T
     return gains.masked_fill(report.contest.absent.unsqueeze(-2), -torch.inf).argmax(-1)

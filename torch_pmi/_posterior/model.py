@@ -43,6 +43,7 @@ class Report(NamedTuple):
     weights: Tensor  # (..., 1 + K): how much each rival counts; 0 for the winner
     cqi: Tensor | None  # as in Rounds
     contest: Contest
+    by_capacity: bool  # as in Model
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Model:
     cqi_error_db: float
     cqi_table: int | None
     effort: float
+    by_capacity: bool = False  # the user picks among precoders of several layers by capacity
 
     def steps(self, usual: int) -> int:
         """The number of EP steps at this effort. Beyond ten times the usual, nothing changes."""
@@ -89,7 +91,7 @@ class Model:
             words, order, competed = precoders.mT[order][where], order[where], competed[where]
         weights = (competed[..., 1:] & rounds.heard.unsqueeze(-1)).to(probes.real.dtype)
         weights = torch.nn.functional.pad(weights, (1, 0))
-        return probes, Report(words, order, weights, rounds.cqi, contest)
+        return probes, Report(words, order, weights, rounds.cqi, contest, self.by_capacity)
 
     def _absent(self, pmi: Tensor) -> Tensor:
         absent = excluded(self.table, pmi.unsqueeze(-1))

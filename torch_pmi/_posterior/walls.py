@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex, as_real
+from . import capacity
 from .belief import (
     Belief,
     Factor,
@@ -77,6 +78,9 @@ def linearize(received: Belief, report: Report) -> Walls:
     coherent = heard.square().sum((-2, -1))
     gains = coherent + scattered + _TINY
     amplitudes = gains.sqrt()
+    if report.by_capacity:
+        effective, heard = capacity.effective_gains(heard, gains, scattered, report.words)
+        amplitudes = effective.sqrt()
     is_rival = torch.arange(count, dtype=gains.dtype, device=gains.device).clamp_max(1)
     margins = amplitudes[..., :1].addcmul(amplitudes, is_rival, value=-1)
 
