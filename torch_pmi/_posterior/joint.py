@@ -28,7 +28,8 @@ from .phase import anchor
 from .start import spectral_start
 
 _STEPS = 5
-_RIVALS = 64  # fewer are faster but lose precision; a CQI or a matrix needs twice as many
+# Fewer rivals are faster but lose precision. A CQI, a matrix or a small array needs twice as many.
+_RIVALS = 64
 _RIVALS_IN_ALL = 320  # with few rounds nothing else rules out the far rivals, so more are used
 # An adaptive probe makes sense only near the estimate that chose it, so the rounds join in their
 # order: the first few, and then a quarter more in each step. A broad prior needs more at first.
@@ -42,7 +43,8 @@ def posterior(prior: Tensor, rounds: Rounds, model: Model) -> tuple[Belief, Tens
     ``prior`` (B, d, d) is positive definite and of unit trace.
     """
     count, columns = rounds.pmi.shape[1], model.columns
-    rivals = _RIVALS if rounds.cqi is None and columns == 1 else 2 * _RIVALS
+    usual = rounds.cqi is None and columns == 1 and prior.shape[-1] > 16
+    rivals = _RIVALS if usual else 2 * _RIVALS
     probes, report = model.compare(rounds, max(rivals, _RIVALS_IN_ALL // count))
     basis, design, unseen = _whiten(prior, probes * rounds.heard[..., None, None], columns)
     noise = model.noise / prior.shape[-1]
