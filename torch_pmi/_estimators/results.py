@@ -50,8 +50,9 @@ class PosteriorEstimate(Estimate):
     """A summary of the posterior. ``channel`` has unit norm.
 
     Attributes:
-        confidence: the expected beam precision; for matrices, the expected captured energy.
-        second_moment: ``(..., d, d)``, the posterior mean of ``h hᴴ / ‖h‖²``.
+        confidence: the expected beam precision; for matrices, the expected captured energy;
+            on subbands, the expected squared cosine to each one's dominant eigenvector.
+        second_moment: ``(..., d, d)``, the posterior mean of ``h hᴴ``, scaled to unit trace.
     """
 
     confidence: Tensor
