@@ -208,3 +208,14 @@ def test_what_the_prober_returns_can_enter_a_graph(users):
     for tensor in (*handed, prober.state_dict()["mean"]):
         assert not tensor.requires_grad
         (weight * tensor).abs().sum().backward()
+
+
+def test_probes_on_a_large_array_hold_the_beam_and_nearly_all_the_power(generator):
+    deviations = 0.85 ** torch.arange(24)
+    h = deviations * randn(generator, 20, 24, dtype=torch.complex64)
+    prober = tp.AdaptiveProber(CODEBOOK, torch.diag(deviations**2), generator=generator)
+    result, probe = loop(prober, h, 6), prober.probe()
+    assert tp.metrics.beam_precision(probe[..., 0], result.channel).min() > 0.9999
+    unknown = (probe.mH @ result.second_moment @ probe).diagonal(dim1=1, dim2=2).real[:, 1:]
+    best = torch.linalg.eigvalsh(result.second_moment)[:, -4:-1]
+    assert (unknown.sum(1) / best.sum(1)).mean() > 0.85

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import probing, uplink
-from .._core.linalg import top_eigenpairs
+from .._core.linalg import dominant_vector, top_eigenpairs
+from .belief import trace
 
+_ITERATIONS = 2  # of the subspace; more find it more exactly, and give no better beams
 _KNOWN_POWER = 0.4  # how far the known direction may move the gains, against the unknown ones
 
 
@@ -33,12 +35,15 @@ def next_probe(
 ) -> Tensor:
     """The dominant eigenvectors of ``moment``, with each known direction on a port of its own."""
     ports = precoders.shape[1]
-    values, vectors = top_eigenpairs(moment, moment.shape[-1])
     known = min(columns, ports // 2)
     weights = precoders.abs().square().sum(-1)
     imbalance = weights.var(0, correction=0) / weights.mean(0).square().clamp_min(1e-20)
     imbalance, order = imbalance.round(decimals=6).sort(stable=True)
+    if known == 1 and imbalance[0] == 0 and moment.shape[-1] >= 4 * ports:  # no need to lean
+        vectors = _leading_subspace(moment, ports, generator)
+        return _mixed(vectors, 1, generator)[..., order.argsort()]
 
+    values, vectors = top_eigenpairs(moment, moment.shape[-1])
     reference = vectors[..., :known]
     if moment.shape[-1] >= ports + known:  # there is room to lean into directions of no power
         strong, rest = values[..., :known].sum(-1), values[..., known:ports].sum(-1)
@@ -46,5 +51,24 @@ def next_probe(
         least = ((strong + rest) * 10 ** (-max_power_loss_db / 10) - rest) / strong
         kept = kept.maximum(least).clamp(0, 1)[..., None, None]
         reference = reference * kept.sqrt() + vectors[..., -known:] * (1 - kept).sqrt()
-    unknown = probing.structured(1, vectors[..., known:ports], generator=generator)
-    return torch.cat([reference, unknown.squeeze(-3)], -1)[..., order.argsort()]
+    vectors = torch.cat([reference, vectors[..., known:ports]], -1)
+    return _mixed(vectors, known, generator)[..., order.argsort()]
+
+
+def _mixed(vectors: Tensor, known: int, generator: torch.Generator | None) -> Tensor:
+    """The ``known`` first vectors as they are, and a random rotation of the others."""
+    unknown = probing.structured(1, vectors[..., known:], generator=generator)
+    return torch.cat([vectors[..., :known], unknown.squeeze(-3)], -1)
+
+
+def _leading_subspace(moment: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
+    """The top eigenvector and nearly the span of the next ones, in half the time of ``eigh``."""
+    top = dominant_vector(moment)
+    rest = moment.baddbmm(moment @ top, top.mH, alpha=-1)
+    rest = rest * trace(rest).clamp_min(1e-12).reciprocal()
+    rest = rest @ rest
+    others = moment.new_empty(*moment.shape[:-1], size - 1).normal_(generator=generator)
+    for _ in range(_ITERATIONS):
+        vectors = torch.linalg.qr(torch.cat([top, rest @ others], -1)).Q
+        others = vectors[..., 1:]
+    return vectors

@@ -15,7 +15,7 @@ def second_moment(belief: Belief, columns: int) -> Tensor:
     """``E[H Hᴴ] / E[‖H‖²]`` (..., d, d), for a belief about the channel alone."""
     rows = as_complex(belief.mean[..., 0].unflatten(-1, (columns, -1)))
     moment = complex_covariance(belief.covariance, columns) + rows.mT @ rows.conj()
-    return moment / trace(moment)
+    return moment * trace(moment).reciprocal()
 
 
 def summarize(belief: Belief, model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
