@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Writes the files behind docs/results.md, in about 20 minutes on one core.
+# Writes the files behind docs/results.md, in about a quarter of an hour on one core.
 set -euo pipefail
 cd "$(dirname "$0")/../docs/results"
 
