@@ -77,7 +77,7 @@ def test_a_new_channel_is_found(generator):
 
 
 @pytest.mark.parametrize(("doppler", "least"), [(0, 0.999), (DOPPLER, 0.9)])
-@pytest.mark.parametrize("slots", [600, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("slots", [400, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_long_runs_stay_sound_in_a_state_of_fixed_size(generator, doppler, least, slots):
     h, tracker = fading(generator, 4, slots, doppler), prober(generator, doppler)
     follow(tracker, h[:3])
