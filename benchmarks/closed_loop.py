@@ -73,10 +73,10 @@ def against_refitting(pairs):
     )
 
 
-def subband_loop(users):
+def subband_loop(users, **options):
     uplink = tp.ChannelDataset(tp.io.bundled_path("uma_walk"), "H_ul", links=[0])[0].conj()
     covariance = tp.uplink.subband_prior(uplink.transpose(1, 2).flatten(0, 1))
-    prober = tp.SubbandProber(CODEBOOK, covariance, doppler=DOPPLER, generator=seeded())
+    prober = tp.SubbandProber(CODEBOOK, covariance, doppler=DOPPLER, generator=seeded(), **options)
     return prober, partial(USER.subband_reply, uplink[-1, :, 0].expand(users, -1, -1))
 
 
@@ -96,13 +96,20 @@ def scaling(pairs):
         compare("  the tenth update / the hundredth", *updates[::2], pairs)
 
 
+def kilobytes(prober):
+    entries = prober.state_dict()
+    return sum(entries[name].nbytes for name in entries.keys() - {"version", "generator"}) / 1e3
+
+
 def state(_):
     problem = make_problem(1)
     for columns in (1, 4):
         for doppler in (0, DOPPLER):
-            entries = adaptive(problem, columns=columns, doppler=doppler).state_dict()
-            size = sum(entries[name].nbytes for name in entries.keys() - {"version", "generator"})
-            print(f"State of one user, {columns=}, {doppler=}: {size / 1e3:.0f} kB")
+            size = kilobytes(adaptive(problem, columns=columns, doppler=doppler))
+            print(f"State of one user, {columns=}, {doppler=}: {size:.0f} kB")
+    for columns in (1, 2):
+        size = kilobytes(subband_loop(1, columns=columns)[0])
+        print(f"State of one walking user on 13 subbands, {columns=}: {size:.0f} kB")
 
 
 if __name__ == "__main__":

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.linalg import as_real
+from .._core.linalg import as_complex, as_real
 
 
 class Belief(NamedTuple):
@@ -119,3 +120,15 @@ def noise_share(received: Belief, noise: Tensor | float) -> Tensor:
     """(...): how much of the variance of y is noise, given the noise's variance in each entry."""
     variance = received.covariance.diagonal(dim1=-2, dim2=-1).mean(-1)
     return noise / variance.clamp_min(1e-20)
+
+
+def fixed_draws(belief: Belief, noise: Tensor, count: int, columns: int) -> Tensor:
+    """Complex draws (B, count, columns, n) of the belief plus white ``noise``, the same each call.
+
+    They come in antithetic pairs. Some noise is needed, to keep the covariance definite.
+    """
+    mean, covariance = belief
+    root = torch.linalg.cholesky_ex(covariance + noise * identity(covariance)).L
+    normal = np.random.RandomState(0).standard_normal((mean.shape[-2], count // 2))
+    errors = root @ root.new_tensor(normal)
+    return as_complex((mean + torch.cat([errors, -errors], -1)).mT.unflatten(-1, (columns, -1)))

@@ -1,4 +1,4 @@
-"""Two corrections to the joint fit, which on its own is too sure of the channel.
+"""Corrections to the joint fit, which on its own is too sure of the channel.
 
 The constants were set so that the mean confidence meets the mean precision on held-out uplink
 samples and on isotropic channels. Larger ones lower the confidence.
@@ -21,7 +21,7 @@ _WRONG_DOUBT = 4.0  # the fit settles on one guess at which reports are wrong, a
 def calibrate(
     belief: Belief, shifts: Tensor, cavity: Belief, walls: Walls, noise: float, model: Model
 ) -> Belief:
-    """Allow for rounds whose phase is in doubt, and for the power that EP has added.
+    """Allow for doubtful phases, the power that EP has added, and wrong reports that it missed.
 
     ``belief`` is about the white state z, ``shifts`` (B, n, T) are the rounds' shares of its
     natural mean, and ``cavity`` is what the other rounds say about each round's noisy signal.

@@ -9,13 +9,11 @@ drawn from the prediction. Under a right model the differences have mean zero. T
   moves. Adaptive probes make all reports about equally likely, and then only this one tells.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.linalg import as_complex
 from . import capacity, tracking
-from .belief import Belief, identity, power, real_matrix, repeat_blocks, trace
+from .belief import Belief, fixed_draws, power, real_matrix, repeat_blocks, trace
 from .model import Model, Report, Rounds, fold
 from .summary import second_moment
 
@@ -78,11 +76,7 @@ def _draw_reports(belief: Belief, probe: Tensor, report: Report, model: Model) -
     rows = repeat_blocks(real_matrix(probe.mH), model.columns)
     covariance = rows @ belief.covariance @ rows.mT
     noise = model.noise * power(belief) / rows.shape[-1] + 1e-5 * trace(covariance) + 1e-30
-    root = torch.linalg.cholesky_ex(covariance + noise * identity(covariance)).L
-    normal = np.random.RandomState(0).standard_normal((rows.shape[-2], _DRAWS // 2))
-    errors = root @ root.new_tensor(normal)
-    received = rows @ belief.mean + torch.cat([errors, -errors], -1)
-    received = as_complex(received.mT.contiguous().unflatten(-1, (model.columns, -1)))
+    received = fixed_draws(Belief(rows @ belief.mean, covariance), noise, _DRAWS, model.columns)
     if model.by_capacity:
         outer = capacity.equalized(received, report.words)
     else:

@@ -62,7 +62,7 @@ def _mixed(vectors: Tensor, known: int, generator: torch.Generator | None) -> Te
 
 
 def _leading_subspace(moment: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
-    """The top eigenvector and nearly the span of the next ones, in half the time of ``eigh``."""
+    """The top eigenvector and nearly the span of the next ones, faster than ``eigh``."""
     top = dominant_vector(moment)
     rest = moment.baddbmm(moment @ top, top.mH, alpha=-1)
     rest = rest * trace(rest).clamp_min(1e-12).reciprocal()

@@ -1,11 +1,10 @@
 """From a belief to beams and their confidence."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.linalg import as_complex, dominant_vector, principal_factor, top_eigenpairs
-from .belief import Belief, complex_covariance, identity, trace
+from .belief import Belief, complex_covariance, fixed_draws, trace
 from .model import Model
 
 _DRAWS = 32  # the confidence of a matrix channel is then within about 0.01
@@ -36,11 +35,7 @@ def summarize(belief: Belief, model: Model) -> tuple[Tensor, Tensor, Tensor, Ten
 
 def _best_share(belief: Belief, columns: int, streams: int) -> Tensor:
     """The share of the energy that the true channel's best beams hold: a mean over fixed draws."""
-    mean, covariance = belief
-    normal = np.random.RandomState(0).standard_normal((mean.shape[-2], _DRAWS // 2))
-    jitter = 10 * torch.finfo(mean.dtype).eps * trace(covariance)
-    root = torch.linalg.cholesky_ex(covariance + jitter * identity(covariance)).L
-    errors = root @ mean.new_tensor(normal)
-    draws = as_complex((mean + torch.cat([errors, -errors], -1)).mT.unflatten(-1, (columns, -1)))
+    jitter = 10 * torch.finfo(belief.mean.dtype).eps * trace(belief.covariance)
+    draws = fixed_draws(belief, jitter, _DRAWS, columns)
     values = torch.linalg.eigvalsh(draws @ draws.mH)
     return (values[..., -streams:].sum(-1) / values.sum(-1)).mean(-1)
